@@ -1,0 +1,1 @@
+"""The `glskf` command, one module a subcommand."""

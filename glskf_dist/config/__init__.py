@@ -1,0 +1,27 @@
+"""The settings of a fit. `docs/configuration.md` describes every key."""
+
+from glskf_dist.config.schema import (
+    Amplitude,
+    Config,
+    FillSettings,
+    Kernel,
+    KernelSum,
+    ModelSettings,
+    SearchSettings,
+    SolverSettings,
+    Spread,
+    Term,
+)
+
+__all__ = [
+    "Amplitude",
+    "Config",
+    "FillSettings",
+    "Kernel",
+    "KernelSum",
+    "ModelSettings",
+    "SearchSettings",
+    "SolverSettings",
+    "Spread",
+    "Term",
+]

@@ -1,0 +1,251 @@
+"""The tables of a config. Each field carries its own reader, so a key is declared once."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields, is_dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from glskf_dist.config import checks
+from glskf_dist.config.matrices import pack, read_matrix
+from glskf_dist.errors import InputError, unknown
+
+FORMAT_VERSION = 1
+DISTANCE_KINDS = ("exponential", "matern32", "matern52", "squared_exponential")
+KEYS_OF_KIND = {
+    "identity": (),
+    **dict.fromkeys(DISTANCE_KINDS, ("length_scale", "taper", "block")),
+    "periodic": ("period", "length_scale", "taper", "block"),
+    "constant": ("taper", "block"),
+    "graph": ("length_scale", "smoothness", "taper"),
+    "empirical": (),
+    "given": ("covariance", "precision", "labels"),
+}
+
+
+def _key(reader: checks.Reader, default: Any = None) -> Any:
+    if default is dict:
+        return field(default_factory=dict, metadata={"read": reader})
+    return field(default=default, metadata={"read": reader})
+
+
+def _section(cls: Any) -> checks.Reader:
+    def read(value: Any, key: str) -> Any:
+        if isinstance(value, cls):
+            return value
+        known = {entry.name: entry for entry in fields(cls)}
+        given = {name: item for name, item in checks.table(value, key).items() if item is not None}
+        for name in given:
+            if name not in known:
+                raise unknown(f"key in {key}" if key else "config key", name, known)
+        for name, entry in known.items():
+            if name not in given and entry.default is MISSING and entry.default_factory is MISSING:
+                raise InputError(f"{key} lacks {name}; add it")
+        prefix = f"{key}." if key else ""
+        return cls(**{name: known[name].metadata["read"](item, prefix + name) for name, item in given.items()})
+
+    return read
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A covariance over one mode. A length scale left out, or a taper of "auto", is fitted to the data."""
+
+    kind: str = _key(checks.choice(*KEYS_OF_KIND), MISSING)
+    weight: float = _key(checks.positive, 1.0)
+    length_scale: float | str | None = _key(checks.length_or_auto)
+    taper: float | str | None = _key(checks.length_or_auto)
+    period: float | str | None = _key(checks.length)
+    block: int | None = _key(checks.whole(1))
+    smoothness: float | None = _key(checks.positive)
+    covariance: Any = _key(read_matrix)
+    precision: Any = _key(read_matrix)
+    labels: tuple[str, ...] | None = _key(checks.list_of(checks.text))
+
+
+KernelSum = tuple[Kernel, ...]
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or scipy.sparse.issparse(value)
+
+
+def _kernel(value: Any, key: str) -> Kernel:
+    if _is_matrix(value):
+        value = {"covariance": value}
+    if isinstance(value, Mapping) and ("covariance" in value or "precision" in value):
+        value = {"kind": "given", **value}
+    kernel = _section(Kernel)(value, key)
+    for entry in fields(Kernel):
+        allowed = ("kind", "weight", *KEYS_OF_KIND[kernel.kind])
+        if entry.name not in allowed and getattr(kernel, entry.name) is not None:
+            raise InputError(f'{key}.{entry.name} has no meaning for kind "{kernel.kind}"; remove it')
+    if kernel.kind == "given" and (kernel.covariance is None) == (kernel.precision is None):
+        raise InputError(f"{key} needs either a covariance or a precision; give one of the two")
+    if kernel.kind == "periodic" and kernel.period is None:
+        raise InputError(f"{key} lacks period; add it")
+    if kernel.kind not in DISTANCE_KINDS and "auto" in (kernel.length_scale, kernel.taper):
+        raise InputError(f'{key}: only {", ".join(DISTANCE_KINDS)} can fit a length; replace "auto" with a number')
+    if kernel.kind == "graph" and isinstance(kernel.taper, str):
+        raise checks.refuse(f"{key}.taper", "a number on a graph", kernel.taper)
+    if kernel.kind in ("graph", "periodic") and isinstance(kernel.length_scale, str):
+        raise checks.refuse(f"{key}.length_scale", f'a number for kind "{kernel.kind}"', kernel.length_scale)
+    return kernel
+
+
+def _kernel_sum(value: Any, key: str) -> KernelSum:
+    kernels = checks.list_of(_kernel)(value, key) if isinstance(value, list | tuple) else (_kernel(value, key),)
+    if not kernels:
+        raise InputError(f"{key} is an empty list; give a kernel or leave the mode out")
+    if len(kernels) > 1 and any(kernel.kind == "empirical" for kernel in kernels):
+        raise InputError(f"{key}: an empirical covariance cannot be part of a sum; give it a term of its own")
+    return kernels
+
+
+@dataclass(frozen=True)
+class Term:
+    """One product term of the local covariance. A mode left out has the identity."""
+
+    weight: float = _key(checks.positive, 1.0)
+    modes: Mapping[str, KernelSum] = _key(checks.by_mode(_kernel_sum), dict)
+
+
+@dataclass(frozen=True)
+class Amplitude:
+    """The size of the residual as a piecewise linear function of the global part's level."""
+
+    levels: tuple[float, ...] = _key(checks.list_of(checks.number), MISSING)
+    scales: tuple[float, ...] = _key(checks.list_of(checks.positive), MISSING)
+
+    def __post_init__(self) -> None:
+        if not self.levels or len(self.levels) != len(self.scales) or (np.diff(self.levels) < 0).any():
+            raise InputError("model.amplitude needs rising levels and one scale for each; correct the two lists")
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The calibrated width of the intervals. The search writes it; `selection.intervals` gives its meaning."""
+
+    modes: tuple[str, ...] = _key(checks.list_of(checks.text), MISSING)
+    centre: float = _key(checks.number, MISSING)
+    scale: float = _key(checks.positive, MISSING)
+    levels: tuple[float, ...] = _key(checks.list_of(checks.number), MISSING)
+    coefficients: tuple[float, ...] = _key(checks.list_of(checks.number), MISSING)
+    quantiles: tuple[float, ...] = _key(checks.list_of(checks.number), MISSING)
+    offsets: Mapping[str, tuple[float, ...]] = _key(checks.by_mode(checks.list_of(checks.number)), dict)
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    automatic: bool = _key(checks.flag, False)
+    fold: str | None = _key(checks.text)
+    rank: int | None = _key(checks.whole(0))
+    rho: float | None = _key(checks.positive)
+    gamma: float | None = _key(checks.positive)
+    factors: Mapping[str, KernelSum] = _key(checks.by_mode(_kernel_sum), dict)
+    local: tuple[Term, ...] = _key(checks.list_of(_section(Term)), ())
+    amplitude: Amplitude | None = _key(_section(Amplitude))
+    spread: Spread | None = _key(_section(Spread))
+
+    def kernels(self) -> list[tuple[str, KernelSum]]:
+        """Every mode named in the model, with the kernels set on it."""
+        return [*self.factors.items(), *(item for term in self.local for item in term.modes.items())]
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    tol: float = _key(checks.positive, 1e-4)
+    cg_tol: float = _key(checks.share, 1e-3)
+    dtype: str = _key(checks.choice("float32", "float64"), "float32")
+    seed: int = _key(checks.whole(0), 0)
+    warmup: int = _key(checks.whole(0), 30)
+    max_sweeps: int = _key(checks.whole(1), 1000)
+    max_cg_steps: int = _key(checks.whole(1), 60)
+    tiles: Mapping[str, int] = _key(checks.by_mode(checks.whole(1)), dict)
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    folds: int = _key(checks.whole(2), 5)
+    sample_size: int = _key(checks.whole(1000), 2**20)
+
+
+def _max_gap(value: Any, key: str) -> Any:
+    return checks.by_mode(checks.length)(value, key) if isinstance(value, Mapping) else checks.length(value, key)
+
+
+def _where(value: Any, key: str) -> Any:
+    if not isinstance(value, str) and not hasattr(value, "dims"):
+        raise checks.refuse(key, "the name of a coordinate, or a DataArray", value)
+    return value
+
+
+@dataclass(frozen=True)
+class FillSettings:
+    min: float | None = _key(checks.number)
+    max: float | None = _key(checks.number)
+    max_gap: float | str | Mapping[str, float | str] | None = _key(_max_gap)
+    where: Any = _key(_where)
+    coverage: float = _key(checks.share, 0.9)
+
+    def __post_init__(self) -> None:
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise InputError(f"fill.min ({self.min}) is above fill.max ({self.max}); swap them")
+
+
+def _model(value: Any, key: str) -> ModelSettings:
+    return ModelSettings(automatic=True) if value == {} else _section(ModelSettings)(value, key)
+
+
+@dataclass(frozen=True)
+class Config:
+    """All settings of a fit. `Config()` asks for the automatic model."""
+
+    version: int = _key(checks.whole(1), FORMAT_VERSION)
+    model: ModelSettings = _key(_model, ModelSettings(automatic=True))
+    solver: SolverSettings = field(default_factory=SolverSettings, metadata={"read": _section(SolverSettings)})
+    search: SearchSettings = _key(_section(SearchSettings), SearchSettings())
+    fill: FillSettings = _key(_section(FillSettings), FillSettings())
+
+    @classmethod
+    def from_dict(cls, mapping: Mapping[str, Any]) -> "Config":
+        """Read and check nested tables shaped like the TOML file."""
+        version = checks.table(mapping, "").get("version", FORMAT_VERSION)
+        if checks.whole(1)(version, "version") > FORMAT_VERSION:
+            raise InputError(f"these settings have format version {version}; upgrade glskf-dist to read them")
+        return _section(cls)(mapping, "")
+
+    @classmethod
+    def from_toml(cls, path: str | PathLike[str]) -> "Config":
+        """Read and check a TOML file."""
+        try:
+            return cls.from_dict(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
+        except OSError as error:
+            raise InputError(f"cannot read the config {path}: {error.strerror}; check the path") from None
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            raise InputError(f"{path} is not TOML in UTF-8: {error}; correct the file") from None
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as plain JSON values, which `from_dict` reads back."""
+        return _plain(self)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], Kernel):
+        return _plain(value[0])
+    if is_dataclass(value):
+        return _plain({entry.name: getattr(value, entry.name) for entry in fields(value)})
+    if isinstance(value, Mapping):
+        # A mask given as a DataArray is data, not a setting, so it is not stored.
+        return {name: _plain(item) for name, item in value.items() if item is not None and not hasattr(item, "dims")}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    return pack(value) if _is_matrix(value) else value

@@ -1,0 +1,1 @@
+"""Tiles and halos, Dask graphs, clusters, and the driver of ALS and CG."""

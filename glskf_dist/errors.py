@@ -1,0 +1,20 @@
+"""The errors and warnings that users meet."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The data or the settings cannot be used. The message names the cause and the cure."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The fit stopped at an iteration limit before it met its tolerance."""
+
+
+def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    names = [str(option) for option in known]
+    nearest = get_close_matches(str(name), names, n=1, cutoff=0.5)
+    hint = f'did you mean "{nearest[0]}"? Choose' if nearest else "choose"
+    return InputError(f'unknown {what} "{name}"; {hint} from: {", ".join(names) or "(there are none)"}')

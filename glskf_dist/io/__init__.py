@@ -1,0 +1,1 @@
+"""Labelled data in and out: files, graphs, the calendar fold."""

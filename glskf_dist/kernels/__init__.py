@@ -1,0 +1,1 @@
+"""Covariance functions and graphs, turned into matrices over one mode."""

@@ -1,0 +1,1 @@
+"""Mode operators, Kronecker products and conjugate gradients, on NumPy or CuPy arrays."""

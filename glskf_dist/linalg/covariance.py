@@ -1,0 +1,89 @@
+"""A covariance over one mode, held on the host: `Stationary`, a dense array or a CSR array."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+DENSE_LIMIT = 2048  # a longer mode never gets a dense matrix
+
+Covariance = Any
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """A symmetric Toeplitz matrix: entry (i, j) is `column[|i - j|]`, and zero past the column's end."""
+
+    column: np.ndarray
+    size: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    @property
+    def reach(self) -> int:
+        return len(self.column) - 1
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.append(self.column, 0.0)[np.minimum(np.abs(rows - columns), len(self.column))]
+
+
+def identity(size: int) -> Stationary:
+    return Stationary(np.ones(1), size)
+
+
+def to_dense(covariance: Covariance) -> np.ndarray:
+    if isinstance(covariance, Stationary):
+        index = np.arange(covariance.size)
+        return covariance.entries(index[:, None], index)
+    return covariance.toarray() if scipy.sparse.issparse(covariance) else covariance
+
+
+def to_sparse(covariance: Covariance) -> Any:
+    if isinstance(covariance, Stationary):
+        lags = np.arange(-covariance.reach, covariance.reach + 1)
+        bands = list(covariance.column[np.abs(lags)])
+        return scipy.sparse.diags_array(bands, offsets=lags, shape=covariance.shape, format="csr")
+    return scipy.sparse.csr_array(covariance)
+
+
+def weighted_sum(weights: Sequence[float], parts: Sequence[Covariance]) -> Covariance:
+    """The sum in the most compact form that all parts share."""
+    if all(isinstance(part, Stationary) for part in parts):
+        column = np.zeros(max(len(part.column) for part in parts))
+        for weight, part in zip(weights, parts, strict=True):
+            column[: len(part.column)] += weight * part.column
+        return Stationary(column, parts[0].size)
+    convert = to_dense if any(isinstance(part, np.ndarray) for part in parts) else to_sparse
+    return sum(weight * convert(part) for weight, part in zip(weights, parts, strict=True))
+
+
+def restrict(covariance: Covariance, indices: np.ndarray) -> Covariance:
+    """The principal submatrix on sorted `indices`."""
+    if len(indices) == covariance.shape[0]:
+        return covariance
+    if isinstance(covariance, Stationary):
+        if covariance.reach == 0 or indices[-1] - indices[0] == len(indices) - 1:
+            return Stationary(covariance.column[: len(indices)], len(indices))
+        covariance = to_sparse(covariance)
+    return covariance[indices][:, indices]
+
+
+def neighbours(covariance: Covariance, indices: np.ndarray) -> np.ndarray:
+    """Sorted `indices`, with every index that has a covariance with one of them."""
+    if isinstance(covariance, Stationary):
+        edges = np.zeros(covariance.size + 1, dtype=int)
+        np.add.at(edges, np.maximum(indices - covariance.reach, 0), 1)
+        np.add.at(edges, np.minimum(indices + covariance.reach + 1, covariance.size), -1)
+        return np.flatnonzero(np.cumsum(edges))
+    return np.union1d(indices, covariance[indices].nonzero()[1])
+
+
+def norm_bound(covariance: Covariance) -> float:
+    """An upper bound on the largest eigenvalue."""
+    if isinstance(covariance, Stationary):
+        return float(2 * np.abs(covariance.column).sum() - covariance.column[0])
+    return float(abs(covariance).sum(axis=1).max())

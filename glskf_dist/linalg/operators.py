@@ -1,0 +1,122 @@
+"""Four ways to multiply one mode of a tensor by a matrix, and the choice among them.
+
+An operator takes a contiguous tensor viewed as (before, mode, after) and writes into `out`.
+"""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+
+from glskf_dist.linalg.arrays import Array, beside, namespace, sparse_beside
+from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense, to_sparse
+
+BAND_ROWS = 32
+# Costs are in multiply-adds of a GEMM for each entry of the tensor.
+PASS_COST = 30
+FFT_COST = 25
+SPARSE_COST = 25
+
+
+class ModeOperator(Protocol):
+    def multiply(self, tensor: Array, out: Array) -> None: ...
+
+
+def _gemm(matrix: Array, tensor: Array, out: Array) -> None:
+    xp = namespace(tensor)
+    if tensor.shape[2] == 1:
+        xp.matmul(tensor[:, :, 0], matrix.T, out=out[:, :, 0])
+    else:
+        xp.matmul(matrix, tensor, out=out)
+
+
+class Dense:
+    """One GEMM: for short modes."""
+
+    def __init__(self, matrix: Covariance, like: Array) -> None:
+        self.matrix = beside(to_dense(matrix), like)
+
+    def multiply(self, tensor: Array, out: Array) -> None:
+        _gemm(self.matrix, tensor, out)
+
+
+class Banded:
+    """One GEMM for each block of rows of the band: for tapered kernels."""
+
+    def __init__(self, matrix: Covariance, like: Array) -> None:
+        size, reach = matrix.shape[0], _bandwidth(matrix)
+        shared = None
+        if isinstance(matrix, Stationary):
+            shared = beside(matrix.entries(np.arange(BAND_ROWS)[:, None], np.arange(-reach, BAND_ROWS + reach)), like)
+        self.blocks = []
+        for start in range(0, size, BAND_ROWS):
+            stop = min(size, start + BAND_ROWS)
+            low, high = max(0, start - reach), min(size, stop + reach)
+            if shared is None:
+                block = beside(to_dense(matrix[start:stop, low:high]), like)
+            else:
+                block = shared[: stop - start, low - start + reach : high - start + reach]
+            self.blocks.append((slice(start, stop), slice(low, high), block))
+
+    def multiply(self, tensor: Array, out: Array) -> None:
+        for rows, columns, block in self.blocks:
+            _gemm(block, tensor[:, columns], out[:, rows])
+
+
+class Toeplitz:
+    """Circular convolution by FFT: for wide stationary kernels on long modes."""
+
+    def __init__(self, matrix: Stationary, like: Array) -> None:
+        self.length = scipy.fft.next_fast_len(matrix.size + matrix.reach, real=True)
+        circle = np.zeros(self.length)
+        lags = np.arange(-matrix.reach, matrix.reach + 1)
+        circle[lags] = matrix.column[np.abs(lags)]
+        self.spectrum = beside(np.fft.rfft(circle).real[:, None], like)
+
+    def multiply(self, tensor: Array, out: Array) -> None:
+        fft = namespace(tensor).fft
+        transformed = fft.rfft(tensor, n=self.length, axis=1) * self.spectrum
+        out[...] = fft.irfft(transformed, n=self.length, axis=1)[:, : tensor.shape[1]]
+
+
+class Sparse:
+    """A CSR product: for graphs."""
+
+    def __init__(self, matrix: Covariance, like: Array) -> None:
+        self.matrix = sparse_beside(to_sparse(matrix), like)
+
+    def multiply(self, tensor: Array, out: Array) -> None:
+        before, size, after = tensor.shape
+        product = self.matrix @ tensor.transpose(1, 0, 2).reshape(size, -1)
+        out[...] = product.reshape(size, before, after).transpose(1, 0, 2)
+
+
+def _bandwidth(matrix: Covariance) -> int:
+    if isinstance(matrix, Stationary):
+        return matrix.reach
+    rows, columns = matrix.nonzero()
+    return int(np.abs(rows - columns).max(initial=0))
+
+
+def cheapest(matrix: Covariance) -> tuple[float, Any]:
+    """The cost and the class of the fastest operator for `matrix`."""
+    size = matrix.shape[0]
+    costs: dict[Any, float] = {Dense: size} if size <= DENSE_LIMIT else {}
+    costs[Banded] = 1.5 * (BAND_ROWS + 2 * _bandwidth(matrix))
+    if isinstance(matrix, Stationary):
+        costs[Toeplitz] = FFT_COST * math.log2(2 * size) * (1 + matrix.reach / size)
+    elif scipy.sparse.issparse(matrix):
+        costs[Sparse] = SPARSE_COST * matrix.nnz / size + 2 * PASS_COST
+    kind = min(costs, key=lambda option: costs[option])
+    return costs[kind] + PASS_COST, kind
+
+
+def mode_product(operator: ModeOperator, tensor: Array, axis: int, out: Array | None = None) -> Array:
+    """`tensor` with one mode multiplied. `out` must be contiguous and must not be `tensor`."""
+    if out is None:
+        out = namespace(tensor).empty(tensor.shape, dtype=tensor.dtype)
+    view = (math.prod(tensor.shape[:axis]), tensor.shape[axis], -1)
+    operator.multiply(tensor.reshape(view), out.reshape(view))
+    return out

@@ -1,0 +1,1 @@
+"""The mathematics of one tile, and the small solves of the driver."""

@@ -1,0 +1,102 @@
+"""The local step on one tile and its halo: products with K_R, and solves of (O K_R O' + gamma I) z = l."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from glskf_dist.linalg.arrays import Array, dot, namespace
+from glskf_dist.linalg.cg import conjugate_gradients
+from glskf_dist.linalg.covariance import Covariance, Stationary, identity, norm_bound, to_dense, weighted_sum
+from glskf_dist.linalg.kronecker import KroneckerSum, Product, scaled
+from glskf_dist.linalg.operators import PASS_COST
+from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance
+
+MAX_STEPS = 2000
+MAX_GAP_STEPS = 200
+GAP_ACCURACY = 0.1
+COSINE_COST = 200
+
+
+class LocalSystem:
+    """The dual system on one window. It never changes, so tasks on several threads can share it."""
+
+    def __init__(self, products: Sequence[Product], gamma: float, weights: Array) -> None:
+        xp, observed = namespace(weights), weights > 0
+        self.gamma, self.shape = gamma, weights.shape
+        self.covariance = KroneckerSum(products, weights)
+        self.spectral = None
+        if _gaps_are_cheaper(products, gamma, self.covariance.cost, float(observed.mean())):
+            noise = scaled([identity(size) for size in self.shape], gamma)
+            self.coupled, self.spectral = _stand_in([*products, noise], weights)
+            self.indices = xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0))
+        else:
+            self.indices = xp.flatnonzero(observed)
+
+    def __sizeof__(self) -> int:
+        """The bulk of the memory held, so that a worker knows when to spill."""
+        matrices = [*self.spectral.roots, *self.spectral.inverses] if self.spectral else []
+        return sum(array.nbytes for array in [self.indices, *matrices])
+
+    def solve(self, rhs: Array, tol: float) -> Array:
+        """An approximate dual, zero in the gaps like `rhs`. Its residual aims at `tol` times that of zero."""
+        xp = namespace(rhs)
+        if self.spectral:
+            front = xp.ascontiguousarray(xp.moveaxis(rhs, self.coupled, 0))
+            dual = self.spectral.complete(front, self.indices, MAX_GAP_STEPS, GAP_ACCURACY)[1]
+            dual.reshape(-1)[self.indices] = 0
+            return xp.ascontiguousarray(xp.moveaxis(dual, 0, self.coupled))
+
+        padded, buffers = xp.zeros(self.shape, dtype=rhs.dtype), self.covariance.workspace(rhs)
+
+        def multiply(dual: Array) -> Array:
+            padded.reshape(-1)[self.indices] = dual
+            return self.covariance.multiply(padded, buffers).take(self.indices) + self.gamma * dual
+
+        observed = rhs.take(self.indices)
+        target = tol * dot(observed, observed) ** 0.5
+        dual, _ = conjugate_gradients(multiply, observed, residual_norm=target, max_steps=MAX_STEPS)
+        padded.reshape(-1)[self.indices] = dual
+        return padded
+
+
+def _gaps_are_cheaper(products: Sequence[Product], gamma: float, product_cost: float, density: float) -> bool:
+    """Whether solving through the gaps should beat plain CG, whose steps grow as the root of the condition."""
+    sizes = [matrix.shape[0] for matrix in products[0]]
+    for product in products:
+        if any(matrix.shape[0] > EIGEN_LIMIT and not isinstance(matrix, Stationary) for matrix in product):
+            return False
+    if min(sizes) > EIGEN_LIMIT:
+        return False
+    largest = sum(math.prod(norm_bound(matrix) for matrix in product) for product in products)
+    plain = 3 * math.sqrt(1 + density * largest / gamma) * product_cost
+    rotation = sum(2 * ((size if size <= EIGEN_LIMIT else COSINE_COST) + PASS_COST) for size in sizes)
+    return 300 * rotation < plain
+
+
+def _stand_in(products: Sequence[Product], like: Array) -> tuple[int, SpectralCovariance]:
+    """The spectral stand-in, with the axis whose terms commute least as its coupled axis."""
+    bounds = np.array([[max(norm_bound(matrix), 1e-30) for matrix in product] for product in products])
+    bases, spectra, misfits = [], [], []
+    for axis in range(like.ndim):
+        matrices = [product[axis] for product in products]
+        # Terms count by their largest eigenvalue: the strongest is the one that must come out diagonal.
+        bases.append(Basis(weighted_sum(list(bounds.prod(axis=1) / bounds[:, axis]), matrices), like))
+        spectra.append([bases[-1].spectrum(matrix) for matrix in matrices])
+        short = bases[-1].size <= EIGEN_LIMIT
+        misfits.append(sum(map(_off_diagonal, matrices, spectra[-1])) if short else -1.0)
+    coupled = int(np.argmax(misfits))
+    others = [axis for axis in range(like.ndim) if axis != coupled]
+    return coupled, SpectralCovariance(
+        [to_dense(product[coupled]) for product in products],
+        [[spectra[axis][term] for axis in others] for term in range(len(products))],
+        [bases[axis] for axis in others],
+        like,
+    )
+
+
+def _off_diagonal(matrix: Covariance, spectrum: np.ndarray) -> float:
+    """The divergence between a matrix and its diagonal in some basis."""
+    floor = 1e-3 * spectrum.mean() + 1e-30
+    exact = np.linalg.slogdet(to_dense(matrix) + floor * np.eye(len(spectrum)))[1]
+    return float(np.log(spectrum + floor).sum() - exact) / len(spectrum)

@@ -1,0 +1,97 @@
+"""What a worker computes on one tile. Nothing here changes its arguments: a task may run twice."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glskf_dist.linalg.arrays import Array, beside, namespace, to_host, unfolding
+from glskf_dist.model.cp import reconstruct
+from glskf_dist.model.problem import Units
+
+
+class Tile(NamedTuple):
+    """Standardised values and their weights, both zero in the gaps. A weight is 1 / amplitude^2."""
+
+    values: Array
+    weights: Array
+    amplitude: Array | None = None
+
+
+class Local(NamedTuple):
+    """The zero-padded dual z, and K_R z: the local part, before the amplitude scales it."""
+
+    dual: Array
+    field: Array
+
+
+def standardise(block: Array, units: Units, dtype: str) -> Tile:
+    xp = namespace(block)
+    values = xp.ascontiguousarray(block, dtype=xp.float64)
+    observed = ~xp.isnan(values)
+    values = xp.where(observed, values, units.mean)
+    values -= units.mean
+    values /= units.scale
+    return Tile(values.astype(dtype), observed.astype(dtype))
+
+
+def with_amplitude(tile: Tile, factors: Sequence[np.ndarray], levels: np.ndarray, scales: np.ndarray) -> Tile:
+    level = reconstruct(factors, tile.values)
+    amplitude = namespace(level).interp(level, beside(levels, level), beside(scales, level)).astype(level.dtype)
+    return Tile(tile.values, (tile.weights > 0) / amplitude**2, amplitude)
+
+
+def local_part(tile: Tile, local: Local | None) -> Array:
+    if local is None:
+        return namespace(tile.values).zeros_like(tile.values)
+    return local.field if tile.amplitude is None else local.field * tile.amplitude
+
+
+def factor_targets(tile: Tile, local: Local | None) -> Array:
+    """The weighted data less the local part, the paper's G."""
+    return (tile.values - local_part(tile, local)) * tile.weights
+
+
+def local_targets(tile: Tile, factors: Sequence[np.ndarray]) -> Array:
+    """The data less the global part, the paper's L, in units of the amplitude."""
+    targets = tile.values - reconstruct(factors, tile.values)
+    targets *= tile.weights
+    return targets if tile.amplitude is None else targets * tile.amplitude
+
+
+def squares(array: Array) -> float:
+    return inner(array, array)
+
+
+def inner(left: Array, right: Array) -> float:
+    """An inner product summed in float64, row by row: the stopping rules compare such sums."""
+    xp, columns = namespace(left), left.shape[-1]
+    return float(to_host(xp.vecdot(left.reshape(-1, columns), right.reshape(-1, columns))).sum())
+
+
+def estimate(tile: Tile, factors: Sequence[np.ndarray], local: Local | None) -> Array:
+    """M + R on the observed entries, and zero in the gaps."""
+    values = reconstruct(factors, tile.values)
+    if local is not None:
+        values += local_part(tile, local)
+    values *= tile.weights > 0
+    return values
+
+
+def sweep_sums(tile: Tile, local: Local | None, current: Array, previous: Array | None) -> np.ndarray:
+    """The weighted misfit, z' K_R z, and the squared norms of the estimate's change and of the estimate."""
+    misfit = tile.values - current
+    return np.array(
+        [
+            inner(misfit, misfit if tile.amplitude is None else misfit * tile.weights),
+            inner(*local) if local else 0.0,
+            squares(current if previous is None else current - previous),
+            squares(current),
+        ]
+    )
+
+
+def moments(tensor: Array, axis: int) -> np.ndarray:
+    """The Gram matrix of a mode's unfolding, with the row sums as one more column."""
+    rows = unfolding(tensor, axis)
+    return np.column_stack([to_host(rows @ rows.T), to_host(rows.sum(axis=1))])

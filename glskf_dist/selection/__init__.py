@@ -1,0 +1,1 @@
+"""Settings chosen from the observed values: validation gaps, the automatic model, intervals."""
