@@ -1,0 +1,12 @@
+"""Fill the gaps in large labelled tensors with GLSKF: a smooth low-rank part plus a locally correlated residual.
+
+The names below are the whole public interface. The submodules are private.
+"""
+
+from glskf_dist.api import VERSION as __version__
+from glskf_dist.api import fit, impute
+from glskf_dist.config import Config
+from glskf_dist.errors import ConvergenceWarning, InputError
+from glskf_dist.fitted import Model
+
+__all__ = ["Config", "ConvergenceWarning", "InputError", "Model", "__version__", "fit", "impute"]

@@ -158,11 +158,11 @@ class ModelSettings:
 
 @dataclass(frozen=True)
 class SolverSettings:
-    tol: float = _key(checks.positive, 1e-4)
+    tol: float = _key(checks.positive, 2e-3)
     cg_tol: float = _key(checks.share, 1e-3)
     dtype: str = _key(checks.choice("float32", "float64"), "float32")
     seed: int = _key(checks.whole(0), 0)
-    warmup: int = _key(checks.whole(0), 30)
+    warmup: int = _key(checks.whole(0), 12)
     max_sweeps: int = _key(checks.whole(1), 1000)
     max_cg_steps: int = _key(checks.whole(1), 60)
     tiles: Mapping[str, int] = _key(checks.by_mode(checks.whole(1)), dict)

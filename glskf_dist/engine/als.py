@@ -1,6 +1,5 @@
 """The driver: Algorithm 1 of the paper, on a tiled tensor."""
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from glskf_dist.config import SolverSettings
 from glskf_dist.engine.local_step import LocalStep, Outcome
 from glskf_dist.engine.plan import plan_tiles
-from glskf_dist.engine.runner import Runner, constant
+from glskf_dist.engine.runner import Runner
 from glskf_dist.engine.tensor import TiledTensor, field
 from glskf_dist.model import tile
 from glskf_dist.model.cp import reconstruct
@@ -19,8 +18,8 @@ from glskf_dist.model.factors import CovariancePrior, Factor, Prior, balance, in
 from glskf_dist.model.problem import Problem
 
 EMPIRICAL_SHRINKAGE = 0.1
-
-log = logging.getLogger("glskf_dist")
+OVER_RELAXATION = 1.6  # any step below twice the exact one still lowers the objective
+LOOSENING = 60  # times cg_tol, for a solve whose empirical covariance has just changed by all of its size
 
 
 class Sweep(NamedTuple):
@@ -59,18 +58,23 @@ def solve(
     priors = [prior or _empirical_prior(tensor, axis) for axis, prior in enumerate(problem.priors)]
     factors = initial_factors(priors, problem.rank, settings.seed)
     warmup = min(settings.warmup, settings.max_sweeps - 1) if problem.rank else 0
+    cg_tol = min(settings.cg_tol, max(settings.tol, 300 * np.finfo(settings.dtype).eps))
     empirical = any(term.empirical for term in problem.terms)
 
     local: LocalStep | None = None
     state: Any = None
     estimates: Any = None
     history: list[Sweep] = []
-    converged, drift = False, float(empirical)
+    converged, drift, rho = False, float(empirical), problem.rho
+    observed = tensor.total(tile.squares, tensor.map(field("weights"), tensor.tiles))
     targets = tensor.keep(tile.factor_targets, tensor.tiles, None)
     for sweep in range(settings.max_sweeps):
         if problem.rank:
             for axis, grams, rhs in tensor.factor_statistics(targets, factors):
-                factors[axis] = priors[axis].solve(grams, rhs, problem.rho, factors[axis].values, 10 * settings.cg_tol)
+                start = factors[axis].values
+                factors[axis] = priors[axis].solve(grams, rhs, rho, start, 10 * settings.cg_tol)
+                if sweep >= 2 and local is None:
+                    factors[axis] = priors[axis].factor(start + OVER_RELAXATION * (factors[axis].values - start))
             factors = balance(factors)
         rows = tensor.rows(factors)
 
@@ -82,7 +86,7 @@ def solve(
                 local = LocalStep(tensor, problem.terms, problem.gamma)
             elif empirical:
                 drift = local.update_empirical(problem.units.scale)
-            outcome = local.solve(rows, max(settings.cg_tol, LOOSE * drift), settings.max_cg_steps)
+            outcome = local.solve(rows, cg_tol * max(1.0, LOOSENING * min(drift, 1.0) ** 2), settings.max_cg_steps)
             state = local.state
             if problem.rank:
                 targets = tensor.keep(tile.factor_targets, tensor.tiles, state)
@@ -99,7 +103,12 @@ def solve(
         if report:
             report(history[-1])
 
+        rho = problem.rho
         if problem.terms and local is None:
+            if empirical:
+                # An empirical covariance will grow to the residual's variance, so the warm-up weighs the prior
+                # against noise of that size. Else the CP part overfits, and the joint sweeps undo that slowly.
+                rho *= 1 + misfit / observed * problem.units.scale**2 / problem.gamma
             warmup = sweep + 1 if change <= settings.tol else warmup
             continue
         solved = outcome.residual <= settings.cg_tol
@@ -112,9 +121,6 @@ def solve(
     global_part = tensor.assemble(tensor.map(reconstruct, rows, tensor.map(field("values"), tensor.tiles)))
     local_part = tensor.assemble(tensor.map(tile.local_part, tensor.tiles, state))
     return Solution(factors, history, converged, len(plan.tiles), global_part, local_part)
-
-
-LOOSE = 0.03
 
 
 def _empirical_prior(tensor: TiledTensor, axis: int) -> Prior:

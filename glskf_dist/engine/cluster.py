@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
+from distributed import Client, LocalCluster
 
 from glskf_dist.errors import InputError
 
@@ -20,9 +22,6 @@ log = logging.getLogger("glskf_dist")
 @contextmanager
 def local_cluster(workers: int, threads: int | None = None, memory_limit: str | None = None) -> Iterator[Any]:
     """A client of `workers` processes that listen on loopback only: a scheduler runs any code it is sent."""
-    import dask
-    from distributed import Client, LocalCluster
-
     if memory_limit:
         try:
             parse_bytes(memory_limit)
@@ -51,8 +50,6 @@ def local_cluster(workers: int, threads: int | None = None, memory_limit: str | 
 @contextmanager
 def joined_cluster(address: str) -> Iterator[Any]:
     """A client of a running scheduler that has at least one worker."""
-    from distributed import Client
-
     try:
         client = Client(address, timeout=JOIN_SECONDS)
     except (OSError, ValueError):

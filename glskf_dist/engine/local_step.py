@@ -68,6 +68,10 @@ def _add(base: Local, step: float, direction: Local) -> Local:
     return Local(base.dual + step * direction.dual, base.field + step * direction.field)
 
 
+def _scale(local: Local, step: float) -> Local:
+    return Local(step * local.dual, step * local.field)
+
+
 class LocalStep:
     """The dual z and the local part K_R z on the workers, and the solver that updates them."""
 
@@ -75,7 +79,7 @@ class LocalStep:
         self.tensor, self.gamma = tensor, gamma
         self.halos = Halos(tensor.plan)
         self.windows = [constant(tensor.plan.window(index)) for index in tensor.plan.tiles]
-        self.state = tensor.keep(_zero, tensor.tiles)
+        self.state, self.stale = tensor.keep(_zero, tensor.tiles), False
         self._use(terms)
 
     def _use(self, terms: Sequence[LocalTerm]) -> None:
@@ -95,6 +99,10 @@ class LocalStep:
         if size == 0:
             self.state = tensor.keep(_zero, tensor.tiles)
             return Outcome(0, 0.0)
+        if self.stale:
+            # A dual fitted under another covariance has about the right shape but the wrong size.
+            slope, own, _ = map(float, tensor.total(_line_sums, self.state, None, targets, gamma))
+            self.state, self.stale = tensor.keep(_scale, self.state, slope / own if own else 0.0), False
         direction: Any = None
         steps, curvature = 0, 1.0
         while True:
@@ -139,5 +147,5 @@ class LocalStep:
                     covariances[axis], change = fresh, max(change, float(moved))
             terms[index] = replace(term, covariances=covariances)
         self._use(terms)
-        self.state = self._spread(duals)
+        self.state, self.stale = self._spread(duals), True
         return change

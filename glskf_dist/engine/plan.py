@@ -69,7 +69,10 @@ class _Cutter:
                 self.order = np.argsort(component, kind="stable")
                 self.seams = np.flatnonzero(np.diff(component[self.order])) + 1
                 self.least = count if size > EIGEN_LIMIT and pattern.nnz >= DENSE_BLOCK * size else 1
-            elif np.abs(np.subtract(*pattern.nonzero())).max() > size // 8:
+            elif (band := np.abs(np.subtract(*pattern.nonzero())).max()) <= EIGEN_LIMIT // 4 < size // 4:
+                # Windows short enough for an eigenbasis let a tile solve through its gaps.
+                self.least = math.ceil(2 * size / EIGEN_LIMIT) if pattern.nnz >= DENSE_BLOCK * size else 1
+            elif band > size // 8:
                 self.order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(int)
 
     def into(self, pieces: int) -> Cut:

@@ -2,11 +2,14 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 from uuid import uuid4
 
 import dask
 from dask.delayed import Delayed
+from dask.local import get_sync
+from distributed import default_client
 
 FAN_IN = 8
 
@@ -42,10 +45,9 @@ class Runner:
     @classmethod
     def find(cls, client: Any = None) -> "Runner":
         """`client`, else the active client, else this process."""
-        if client is None and dask.config.get("scheduler", None) == "dask.distributed":
-            from distributed import default_client
-
-            client = default_client()
+        if client is None:
+            with suppress(ValueError):
+                client = default_client()
         return cls(client)
 
     @property
@@ -54,7 +56,7 @@ class Runner:
 
     def compute(self, *collections: Any) -> tuple[Any, ...]:
         """Bring small results to the driver."""
-        return dask.compute(*collections, scheduler=self.client or "synchronous", traverse=False)
+        return dask.compute(*collections, scheduler=self.client or get_sync, traverse=False, optimize_graph=False)
 
     def persist(self, nodes: Sequence[Delayed]) -> list[Delayed]:
         """Compute `nodes` and keep the results where they are."""

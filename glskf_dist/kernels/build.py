@@ -97,3 +97,16 @@ def _is_positive_definite(matrix: Any) -> bool:
     except (np.linalg.LinAlgError, RuntimeError):
         return False
     return bool(np.array_equal(factors.perm_r, factors.perm_c) and (factors.U.diagonal() > 0).all())
+
+
+def check(kernel: Kernel, axis: Axis) -> None:
+    """Raise if `kernel` cannot be built on `axis`, without building it."""
+    if kernel.kind == "graph":
+        _graph(axis)
+    elif kernel.kind == "given":
+        _given(kernel, axis)
+    elif kernel.kind == "empirical":
+        _covariance(kernel, axis)
+    for length in (kernel.length_scale, kernel.taper, kernel.period):
+        if length is not None and length != "auto":
+            axis.steps(length)

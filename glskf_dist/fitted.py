@@ -1,0 +1,77 @@
+"""A fitted model, and its file."""
+
+import json
+import zipfile
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from glskf_dist.config import Config
+from glskf_dist.errors import InputError
+from glskf_dist.io.stores import staged
+
+FORMAT = "glskf-model"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The outcome of `fit`.
+
+    Attributes:
+        config: Every setting used, with nothing left open: `impute(data, model.config)` runs no search.
+        factors: Mode name -> factor matrix of shape (length, rank). The global part is `mean` plus their CP product.
+        mean: The mean of the observed values.
+        history: One row for each sweep.
+        trials: One row for each setting that the search scored on held-out observations.
+        converged: Whether the fit met its tolerances.
+    """
+
+    config: Config
+    factors: dict[str, np.ndarray]
+    mean: float
+    history: pd.DataFrame
+    trials: pd.DataFrame
+    converged: bool
+
+    def __repr__(self) -> str:
+        model, modes = self.config.model, ", ".join(f"{name}: {len(rows)}" for name, rows in self.factors.items())
+        state = "converged" if self.converged else "not converged"
+        return f"<GLSKF model ({modes}), rank {model.rank}, {len(model.local)} local terms, {state}>"
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file: a NumPy archive of the factors and a JSON header. It appears whole or not at all."""
+        header = {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "config": self.config.to_dict(),
+            "modes": list(self.factors),
+            "mean": self.mean,
+            "history": self.history.to_dict("list"),
+            "trials": self.trials.to_dict("list"),
+            "converged": self.converged,
+        }
+        if Path(path).is_dir():
+            raise InputError(f"{path} is a folder; name a file for the model")
+        with staged(Path(path)) as draft, draft.open("wb") as file:
+            text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+            np.savez_compressed(file, *self.factors.values(), header=text)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Model":
+        """Read a file written by `save`."""
+        try:
+            with np.load(path, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["version"] > FORMAT_VERSION:
+                    raise InputError(f"{path} has format version {header['version']}; upgrade glskf-dist to read it")
+                factors = {mode: archive[f"arr_{index}"] for index, mode in enumerate(header["modes"])}
+        except InputError:
+            raise
+        except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+            raise InputError(f"{path} is missing or is not a saved model; give a file written by Model.save") from None
+        tables = (pd.DataFrame(header[name]) for name in ("history", "trials"))
+        return cls(Config.from_dict(header["config"]), factors, header["mean"], *tables, header["converged"])

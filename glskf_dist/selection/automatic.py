@@ -1,0 +1,184 @@
+"""The automatic model, found on one sample: learn the local covariance, then try global parts on top of it."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glskf_dist.config import Amplitude, Config, Kernel, ModelSettings, Spread
+from glskf_dist.kernels.axis import Axis
+from glskf_dist.model.problem import Units
+from glskf_dist.selection.atoms import Dictionary, dictionary
+from glskf_dist.selection.folds import predict
+from glskf_dist.selection.holdout import hold_out
+from glskf_dist.selection.intervals import calibrate
+from glskf_dist.selection.learner import Learner, Levels
+from glskf_dist.selection.modes import Structure
+from glskf_dist.selection.profiles import fit_lengths
+from glskf_dist.selection.sample import Sample
+
+HELD_OUT = 0.1
+FIRST_STEPS = 10
+TRIAL_STEPS = 3
+LAST_STEPS = 4
+GROUP_STEPS = 8
+RANKS = (2, 10)
+RHO = 1.0
+AMPLITUDE_KNOTS = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
+EVIDENCE = 1.5  # standard errors by which a richer model must win
+
+log = logging.getLogger("glskf_dist")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a search on one sample needs to know beside the values."""
+
+    axes: Sequence[Axis]  # of the sample's window
+    whole: Sequence[bool]  # whether the window holds all of the mode, or all of a group of the coupled mode
+    structure: Structure
+    units: Units
+    config: Config
+
+    @property
+    def modes(self) -> list[int]:
+        """The axes of a stack of tiles in the learner's order: the coupled mode, the stack, the rest."""
+        first = self.structure.coupled + 1
+        return [first, *(axis for axis in range(len(self.axes) + 1) if axis != first)]
+
+    def to_learner(self, stack: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(stack.transpose(self.modes))
+
+    def from_learner(self, array: np.ndarray) -> np.ndarray:
+        return array.transpose(np.argsort(self.modes))
+
+    def dictionary(self, place: int) -> Dictionary:
+        smooth, coupled = place in self.structure.smooth, place == self.structure.coupled
+        return dictionary(self.axes[place], smooth, coupled, self.whole[place])
+
+
+class Candidate:
+    """A global part of fixed settings, and a learner for what it leaves."""
+
+    def __init__(self, learner: Learner, model: ModelSettings, setting: Setting) -> None:
+        self.learner, self.model, self.setting = learner, model, setting
+        self.knots: np.ndarray | None = None
+        self.base: Any = np.float32(0)
+        self.levels: Levels | None = None
+
+    def see(self, values: np.ndarray) -> "Candidate":
+        """Fit the global part to `values`, as the solver's warm-up will."""
+        setting, previous = self.setting, self.base
+        if self.model.rank:
+            solver = replace(setting.config.solver, max_sweeps=setting.config.solver.warmup + 1)
+            self.base = setting.to_learner(predict(values, self.model, setting.axes, setting.units, solver))
+        self.residuals = setting.to_learner(values) - self.base
+        self.learner.last = self.learner.last + previous - self.base
+        if self.learner.amplitude is not None:
+            if self.knots is None:
+                self.knots = np.quantile(self.base, AMPLITUDE_KNOTS)
+            position = np.interp(self.base, self.knots, np.arange(len(self.knots)))
+            below = np.minimum(position.astype(np.int8), len(self.knots) - 2)
+            self.levels = Levels(below, (position - below).astype(np.float32))
+        return self
+
+    def learn(self, steps: int) -> "Candidate":
+        for _ in range(steps):
+            self.learner.step(self.residuals, self.levels)
+        return self
+
+    def estimate(self) -> np.ndarray:
+        return self.setting.from_learner(self.base + self.learner.predict(self.residuals, self.levels))
+
+    def settings(self) -> ModelSettings:
+        if self.knots is None or self.learner.amplitude is None:
+            return self.model
+        mean, scale = self.setting.units
+        levels = tuple(float(knot) * scale + mean for knot in self.knots)
+        return replace(self.model, amplitude=Amplitude(levels, tuple(map(float, self.learner.amplitude))))
+
+
+@dataclass(frozen=True)
+class Finding:
+    model: ModelSettings  # all but the local terms, which the learner holds
+    learner: Learner
+    spread: Spread
+    trials: list[dict[str, Any]]
+
+
+def _global_model(rank: int, values: np.ndarray, setting: Setting) -> ModelSettings:
+    given = setting.config.model
+    if not rank:
+        return ModelSettings(rank=0, rho=given.rho, factors=given.factors)
+    factors = {setting.axes[place].name: (Kernel("matern32"),) for place in setting.structure.smooth}
+    factors |= {axis.name: (Kernel("graph"),) for axis in setting.axes if axis.graph}
+    rho = given.rho or RHO * setting.units.rho(len(setting.axes))
+    return fit_lengths(ModelSettings(rank=rank, rho=rho, factors={**factors, **given.factors}), values, setting.axes)
+
+
+def _wins(errors: np.ndarray, rival: np.ndarray, fibres: np.ndarray) -> bool:
+    """Whether `errors` are smaller beyond chance. Errors on one fibre are not independent, so they count as one."""
+    gains = np.bincount(fibres, rival - errors)
+    return bool(gains.sum() > EVIDENCE * np.sqrt(((gains - gains.mean()) ** 2).sum()) and len(gains) > 3)
+
+
+def residual_offsets(learner: Learner) -> np.ndarray:
+    """The log of the usual residual at each index of the coupled mode: all terms but the one that repeats."""
+    terms = range(1, len(learner.weights))
+    return np.log(sum(learner.weights[term] * learner.matrix(term, 0).diagonal() for term in terms) + 1e-10) / 2
+
+
+def search(sample: Sample, setting: Setting) -> Finding:
+    values, given, seed = sample.values, setting.config.model, setting.config.solver.seed
+    rng, observed = np.random.default_rng(seed), ~np.isnan(sample.values)
+    held = hold_out(observed, sample.wanted, HELD_OUT, rng)
+    training = np.where(held, np.nan, values)
+    stack = Dictionary([], [np.eye(len(values))], np.ones((4, 1)), whole=False)
+    learner = Learner([setting.dictionary(axis - 1) if axis else stack for axis in setting.modes], seed)
+    log.info("search: learning the local covariance on %d of the observed values", observed.sum())
+    first = Candidate(learner, _global_model(0, training, setting), setting).see(training).learn(FIRST_STEPS)
+
+    index = np.nonzero(held)
+    along = max(setting.structure.smooth, default=len(setting.axes) - 1) + 1
+    runs = [position // 24 if axis == along else position for axis, position in enumerate(index)]
+    fibres = np.unique(np.ravel_multi_index(runs, held.shape), return_inverse=True)[1]
+    best: Any = None
+    trials = []
+    for rank in (0, *RANKS) if given.rank is None else (given.rank,):
+        learner = first.learner.fork()
+        learner.amplitude = np.ones(len(AMPLITUDE_KNOTS)) if rank and not given.amplitude else None
+        candidate = Candidate(learner, _global_model(rank, training, setting), setting).see(training).learn(TRIAL_STEPS)
+        estimate = candidate.estimate()
+        errors = np.abs(estimate - values)[held].astype(float)
+        rmse = float(np.sqrt(np.mean(errors**2))) * setting.units.scale if len(errors) else np.nan
+        trials.append({"rank": rank, "rmse": rmse, "mae": errors.mean() * setting.units.scale})
+        log.info("search: rank %d has a held-out RMSE of %.4g", rank, rmse)
+        if best is None or (len(errors) and _wins(errors**1.5, best[2] ** 1.5, fibres)):
+            best = candidate, estimate, errors
+        elif not ALL:
+            break
+
+    chosen, estimate, _ = best
+    coupled = setting.structure.coupled
+    offsets = {coupled: residual_offsets(chosen.learner)}
+    spread = calibrate(values, [(held, estimate)], offsets, setting.structure.smooth, setting.axes, setting.units)
+    chosen.see(values).learn(LAST_STEPS)
+    chosen.learner.last = 0.0
+    return Finding(chosen.settings(), chosen.learner, spread, trials)
+
+
+ALL = True
+
+
+def learn_group(sample: Sample, setting: Setting, finding: Finding) -> Learner:
+    """The covariances among another group of the coupled mode, with all else as in `finding`."""
+    learner = finding.learner.for_other_group(setting.dictionary(setting.structure.coupled))
+    model = replace(finding.model, amplitude=None)
+    candidate = Candidate(learner, model, setting)
+    if finding.model.amplitude:
+        candidate.knots = (np.array(finding.model.amplitude.levels) - setting.units.mean) / setting.units.scale
+    candidate.see(sample.values).learn(GROUP_STEPS)
+    learner.last = 0.0
+    return learner

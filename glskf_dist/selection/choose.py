@@ -1,0 +1,115 @@
+"""Complete the settings that the user left open. The searches run as tasks, on samples that workers cut."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from glskf_dist.config import Config, ModelSettings
+from glskf_dist.engine.runner import Runner, constant, task
+from glskf_dist.engine.scan import Summary
+from glskf_dist.kernels.axis import Axis
+from glskf_dist.selection import automatic, folds, modes, profiles
+from glskf_dist.selection.export import local_terms
+from glskf_dist.selection.learner import NOISE_FLOOR
+from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_windows, read_sample, shrink
+
+
+class Choice(NamedTuple):
+    model: ModelSettings
+    trials: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The tensor to choose settings for."""
+
+    values: da.Array
+    wanted: da.Array | None
+    axes: Sequence[Axis]
+    summary: Summary
+    runner: Runner
+
+    def axes_in(self, window: Window) -> list[Axis]:
+        return [axis.take(indices) for axis, indices in zip(self.axes, window, strict=True)]
+
+    def on_sample(self, function: Callable[..., Any], windows: Sequence[Window], *arguments: Any) -> Any:
+        """The task `function(sample, *arguments)`."""
+        sample = read_sample(self.values, self.wanted, windows, self.summary)
+        return task(function, sample, *map(constant, arguments))
+
+    def run(self, function: Callable[..., Any], windows: Sequence[Window], *arguments: Any) -> Any:
+        return self.runner.compute(self.on_sample(function, windows, *arguments))[0]
+
+    def pilot(self, entries: int) -> list[Window]:
+        """A few evenly shaped tiles, for when little is known of the modes."""
+        shape = [axis.size for axis in self.axes]
+        least = [axis.size if axis.role == "time_of_day" else min(axis.size, 8) for axis in self.axes]
+        if np.prod(shape) <= entries:
+            return place_windows(self.summary, shape, 1)
+        return place_windows(self.summary, shrink(shape, least, entries // MOST_TILES), MOST_TILES)
+
+
+def has_daily_cycle(subject: Subject, config: Config) -> bool:
+    windows = subject.pilot(config.search.sample_size)
+    return subject.run(modes.has_daily_cycle, windows, subject.axes_in(windows[0]))
+
+
+def choose(subject: Subject, config: Config) -> Choice:
+    """Every setting given in `config` is kept."""
+    model = config.model
+    if profiles.needs_lengths(model):
+        windows = subject.pilot(config.search.sample_size)
+        model = subject.run(_fit_lengths, windows, model, subject.axes_in(windows[0]))
+    if not model.local and (model.automatic or model.rank == 0):
+        return _automatic(subject, replace(config, model=model))
+    trials: list[dict[str, Any]] = []
+    if folds.open_settings(model):
+        windows = subject.pilot(config.search.sample_size)[:1]
+        small, axes = folds.restrict_model(model, subject.axes, windows[0]), subject.axes_in(windows[0])
+        best, trials = subject.run(folds.cross_validate, windows, small, axes, subject.summary.units, config)
+        model = replace(model, **best)
+    return Choice(replace(model, automatic=False), trials)
+
+
+def _fit_lengths(sample: Sample, model: ModelSettings, axes: Sequence[Axis]) -> ModelSettings:
+    return profiles.fit_lengths(model, sample.values, axes)
+
+
+def _automatic(subject: Subject, config: Config) -> Choice:
+    axes, given, entries = subject.axes, config.model, config.search.sample_size
+    pilot = subject.pilot(entries)
+    structure = subject.run(modes.find_structure, pilot, subject.axes_in(pilot[0]), [axis.size for axis in axes])
+    coupled = structure.coupled
+    groups = modes.coupled_groups(axes[coupled], coupled in structure.smooth)
+    # The search proper runs on the group with the most readings. All groups share its windows on the other modes.
+    groups.sort(key=lambda group: -subject.summary.counts[coupled][group].sum())
+    first = modes.learning_windows(axes, structure, groups[0], subject.summary, entries)
+    whole = [len(indices) == (len(groups[0]) if place == coupled else axes[place].size) for place, indices in enumerate(first[0])]
+
+    def job(function: Callable[..., Any], group: np.ndarray, *arguments: Any) -> tuple[Any, automatic.Setting]:
+        windows = [[group if whole[place] and place == coupled else part for place, part in enumerate(window)] for window in first]
+        small = replace(config, model=folds.restrict_model(given, axes, windows[0]))
+        setting = automatic.Setting(subject.axes_in(windows[0]), whole, structure, subject.summary.units, small)
+        return subject.on_sample(function, windows, setting, *arguments), setting
+
+    main, setting = job(automatic.search, groups[0])
+    (finding,) = subject.runner.compute(main)
+    others = subject.runner.compute(*(job(automatic.learn_group, group, finding)[0] for group in groups[1:]))
+    learners = [finding.learner, *others]
+
+    gamma = given.gamma or NOISE_FLOOR
+    offsets = np.concatenate([automatic.residual_offsets(learner) for learner in learners])
+    offsets = offsets[np.argsort(np.concatenate(groups))] if whole[coupled] else np.full(axes[coupled].size, offsets[0])
+    model = replace(
+        finding.model,
+        fold=given.fold,
+        gamma=gamma,
+        factors={**finding.model.factors, **given.factors},
+        local=local_terms(learners, groups, axes, [axis - 1 for axis in setting.modes], gamma),
+        amplitude=given.amplitude or finding.model.amplitude,
+        spread=given.spread or replace(finding.spread, offsets={axes[coupled].name: tuple(map(float, offsets))}),
+    )
+    return Choice(model, finding.trials)

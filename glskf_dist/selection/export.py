@@ -1,0 +1,53 @@
+"""What the learner found, as the local terms of a config."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from glskf_dist.config import Kernel, KernelSum, Term
+from glskf_dist.kernels.axis import Axis
+from glskf_dist.selection.learner import NOISE_FLOOR, Learner
+
+
+def _storable(matrix: np.ndarray) -> np.ndarray:
+    """Rounded to float32, which halves the stored size, with a diagonal that keeps it definite all the same."""
+    matrix = (matrix + matrix.T) / 2
+    matrix[np.diag_indices(len(matrix))] *= 1 + 4e-7 * np.sqrt(len(matrix))
+    matrix = matrix.astype(np.float32).astype(float)
+    while np.linalg.eigvalsh(matrix)[0] <= 1e-13 * matrix.max():
+        matrix = (matrix + np.diag(1e-6 * matrix.diagonal() + 1e-12 * matrix.max())).astype(np.float32).astype(float)
+    return matrix
+
+
+def _in_groups(blocks: Sequence[np.ndarray], groups: Sequence[np.ndarray]) -> Any:
+    if len(blocks) == 1:
+        return blocks[0]
+    back = np.argsort(np.concatenate(groups))
+    return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))[back][:, back]
+
+
+def local_terms(
+    learners: Sequence[Learner], groups: Sequence[np.ndarray], axes: Sequence[Axis], places: Sequence[int], gamma: float
+) -> tuple[Term, ...]:
+    """One learner for each group of the coupled mode. `places` gives each learner mode's axis, or -1 for the stack.
+
+    Only the ratio of the weights to gamma matters, so they are scaled to the gamma asked for.
+    """
+    learner, terms = learners[0], []
+    for term, weight in enumerate(learner.weights):
+        modes: dict[str, KernelSum] = {}
+        for mode, place in enumerate(places):
+            if place < 0:
+                continue
+            axis, dictionary = axes[place], learner.dictionaries[mode]
+            if mode == 0 and dictionary.whole:
+                matrix = _in_groups([_storable(each.matrix(term, 0)) for each in learners], groups)
+                modes[axis.name] = (Kernel("given", covariance=matrix, labels=axis.labels),)
+            elif (term, mode) in learner.free:
+                modes[axis.name] = (Kernel("given", covariance=_storable(learner.free[term, mode]), labels=axis.labels),)
+            else:
+                modes[axis.name] = dictionary.mixture(learner.shares[mode][term])
+        terms.append(Term(float(weight) * gamma / NOISE_FLOOR, modes))
+    return tuple(terms)

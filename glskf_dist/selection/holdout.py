@@ -1,0 +1,108 @@
+"""Validation gaps that look like the real ones. Settings that suit scattered gaps are wrong for outages.
+
+Real gaps are sorted into three classes, and each class gets its share of the held-out entries:
+whole fibres (a sensor's day, a blackout, a pixel in all channels), shapes (outages, clouds) and scatter.
+"""
+
+import numpy as np
+
+CHANCE = 1e-4  # a run of gaps less likely than this under scatter counts as a shape
+SHAPES_SAMPLED = 300
+
+
+def hold_out(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    """About `fraction` of the observed entries, for tiles stacked on a first axis. Some always stay."""
+    pairs = zip(observed, gaps, strict=True)
+    held = np.array([_imitate(seen, missing, fraction, rng) for seen, missing in pairs]) & observed
+    if held.sum() < min(10, fraction * observed.sum()) or held.sum() > max(0.5, 1.5 * fraction) * observed.sum():
+        held = (rng.random(observed.shape) < fraction) & observed
+    return held if held.sum() < observed.sum() else np.zeros_like(held)
+
+
+def disjoint_folds(observed: np.ndarray, gaps: np.ndarray, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """`count` held-out sets that share the observed entries among them."""
+    folds, left = [], observed.copy()
+    for remaining in range(count, 1, -1):
+        folds.append(hold_out(observed, gaps, 1 / remaining, rng) & left)
+        left &= ~folds[-1]
+    return [fold for fold in [*folds, left] if 0 < fold.sum() < observed.sum()]
+
+
+def _imitate(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    total, held = gaps.sum(), np.zeros(observed.shape, dtype=bool)
+    if not total or not observed.any():
+        return rng.random(observed.shape) < fraction
+    for axis in sorted(range(gaps.ndim), key=lambda axis: -gaps.shape[axis]) if gaps.ndim > 1 else []:
+        empty = ~observed.any(axis, keepdims=True)
+        in_fibres, others = gaps & empty, gaps & ~empty
+        by_chance = (others.sum() / (others.sum() + observed.sum())) ** gaps.shape[axis] * (gaps | observed).sum()
+        if gaps.shape[axis] > 1 and in_fibres.sum() > 3 * by_chance:
+            share = fraction * in_fibres.sum() / total
+            held |= np.expand_dims(_imitate(observed.any(axis), in_fibres.any(axis), share, rng), axis)
+            gaps = others
+
+    rate = _scatter_rate(observed, gaps)
+    shortest = max(2, int(np.ceil(np.log(CHANCE) / np.log(np.clip(rate, CHANCE, 0.999)))))
+    runs = [_runs(gaps, axis) for axis in range(gaps.ndim)]
+    shaped = np.any([after - before >= shortest for before, after in runs], axis=0)
+    if shaped.any():
+        held |= _paste_shapes(observed, shaped, runs, shortest, fraction * shaped.sum() / total, rng)
+    return held | _scatter(observed, fraction * (gaps & ~shaped).sum() / total, rng)
+
+
+def _scatter(observed: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    held = np.zeros(observed.size, dtype=bool)
+    held[rng.permutation(np.flatnonzero(observed))[: round(fraction * observed.sum())]] = True
+    return held.reshape(observed.shape)
+
+
+def _scatter_rate(observed: np.ndarray, gaps: np.ndarray) -> float:
+    """The chance of a gap right after a reading, along the mode where it is least: shapes add little to it."""
+    rates = []
+    for axis in range(gaps.ndim):
+        seen, missing = np.moveaxis(observed, axis, 0), np.moveaxis(gaps, axis, 0)
+        if pairs := (seen[:-1] & (seen[1:] | missing[1:])).sum():
+            rates.append((seen[:-1] & missing[1:]).sum() / pairs)
+    return min(rates, default=0.5)
+
+
+def _runs(gaps: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each gap, the start and the end of its run along `axis`."""
+    gaps = np.moveaxis(gaps, axis, -1)
+    index = np.arange(gaps.shape[-1], dtype=np.int32)
+    starts = np.maximum.accumulate(np.where(gaps, 0, index + 1), axis=-1)
+    ends = np.minimum.accumulate(np.where(gaps, len(index), index)[..., ::-1], axis=-1)[..., ::-1]
+    return np.moveaxis(starts, -1, axis), np.moveaxis(ends, -1, axis)
+
+
+def _paste_shapes(
+    observed: np.ndarray,
+    shaped: np.ndarray,
+    runs: list[tuple[np.ndarray, np.ndarray]],
+    shortest: int,
+    fraction: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Copy real gaps to random places until they hide `fraction` of the readings."""
+    largest = max(shortest, fraction * observed.size / 4)
+    shapes = []
+    for seed in zip(*np.unravel_index(rng.choice(np.flatnonzero(shaped), SHAPES_SAMPLED), shaped.shape), strict=True):
+        spans = [(starts[seed], ends[seed]) for starts, ends in runs]
+        spans = [span if span[1] - span[0] >= shortest else (at, at + 1) for span, at in zip(spans, seed, strict=True)]
+        while np.count_nonzero(shape := shaped[tuple(slice(*span) for span in spans)]) > largest:
+            axis = int(np.argmax(shape.shape))
+            middle = sum(spans[axis]) // 2
+            spans[axis] = (spans[axis][0], middle) if seed[axis] < middle else (middle, spans[axis][1])
+        shapes.append(shape)
+    # Seeds fall in large gaps more often; drawing against size restores the real mix.
+    odds = np.array([1 / np.count_nonzero(shape) for shape in shapes])
+    held, quota = np.zeros(observed.shape, dtype=bool), fraction * observed.sum()
+    for pick in rng.choice(len(shapes), size=int(10 * fraction * observed.size * odds.mean()) + 20, p=odds / odds.sum()):
+        if quota <= 0:
+            break
+        shape = shapes[pick]
+        corner = rng.integers(0, np.subtract(observed.shape, shape.shape) + 1)
+        box = tuple(slice(start, start + length) for start, length in zip(corner, shape.shape, strict=True))
+        quota -= np.count_nonzero(shape & observed[box] & ~held[box])
+        held[box] |= shape
+    return held
