@@ -5,11 +5,11 @@ that nearly diagonalises all terms. A column of the rotated tensor then has the 
 sum_q strength[q] * coupled[q], and columns with a like mix of terms share one inverse.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
-import scipy.linalg
 
 from glskf_dist.linalg.arrays import Array, beside, cosine_transform, dot, namespace
 from glskf_dist.linalg.cg import conjugate_gradients
@@ -17,7 +17,8 @@ from glskf_dist.linalg.covariance import Covariance, Stationary, to_dense
 from glskf_dist.linalg.operators import Dense, mode_product
 
 EIGEN_LIMIT = 640  # a longer axis must be stationary, and gets the cosine basis
-MIXES = 16
+MIXES = 24
+FEW_CHANNELS = 4
 
 
 class Basis:
@@ -36,6 +37,8 @@ class Basis:
         return np.maximum(_cosine_diagonal(covariance), 0.0)
 
     def rotate(self, tensor: Array, axis: int, back: bool) -> Array:
+        if self.size == 1:
+            return tensor
         if self.vectors is None:
             return cosine_transform(tensor, axis, inverse=back)
         return mode_product(self.operators[back], tensor, axis)
@@ -49,6 +52,20 @@ def _cosine_diagonal(covariance: Stationary) -> np.ndarray:
     sines = -np.fft.rfft(both_sides, 2 * size).imag[1:size]
     diagonal[1:] -= sines / (size * np.sin(np.pi * np.arange(1, size) / size))
     return diagonal
+
+
+def invert_lower(lower: np.ndarray) -> np.ndarray:
+    """The inverse of a triangular matrix, by halves.
+
+    SciPy has this, but on a second pool of BLAS threads. Calling the two pools in turn makes both many times slower.
+    """
+    half = len(lower) // 2
+    if half < 24:
+        return np.tril(np.linalg.inv(lower))
+    inverse = np.zeros_like(lower)
+    inverse[:half, :half], inverse[half:, half:] = invert_lower(lower[:half, :half]), invert_lower(lower[half:, half:])
+    inverse[half:, :half] = -inverse[half:, half:] @ lower[half:, :half] @ inverse[:half, :half]
+    return inverse
 
 
 def _group_mixes(shares: np.ndarray) -> np.ndarray:
@@ -89,15 +106,15 @@ class SpectralCovariance:
         self.order, self.unorder = xp.asarray(order), xp.asarray(np.argsort(order))
         self.total = beside(total[order], like)
         self.roots, self.inverses = [], []
-        stack, precision = np.array(coupled), np.zeros(size)
+        stack, precision = np.array(coupled), beside(np.zeros((size, size)), like)
         for group in self.groups:
             matrix = np.tensordot(shares[order[group]].mean(axis=0) / sizes, stack, 1)
             matrix[np.diag_indices(size)] *= 1 + 1e-5  # float32 must be able to hold the inverse
             root = np.linalg.cholesky(matrix)
-            inverse_root = beside(scipy.linalg.lapack.dtrtri(root, lower=1)[0], like)
+            inverse_root = beside(invert_lower(root), like)
             self.roots.append(beside(root, like))
             self.inverses.append(inverse_root.T @ inverse_root)
-            precision = beside(precision, like) + self.inverses[-1].diagonal() * (1 / self.total[group]).sum()
+            precision += self.inverses[-1] * (1 / self.total[group]).sum()
         self.mean_precision = precision / len(total)
         self.mean_variance = beside(self.strengths.mean(axis=1) @ stack.diagonal(axis1=1, axis2=2), like)
 
@@ -123,6 +140,26 @@ class SpectralCovariance:
         """A tensor with this covariance."""
         return self._mix(self.roots, white_noise, self.total**0.5)
 
+    def _jacobi(self, gaps: Array, rows: Array) -> Callable[[Array], Array]:
+        """Point Jacobi; or, for a few nearly collinear channels, the inverse among the gaps of each pixel."""
+        xp, size = namespace(gaps), self.shape[0]
+        precision = self.mean_precision * xp.sqrt(xp.outer(self.mean_variance, self.mean_variance))
+        if not 1 < size <= FEW_CHANNELS:
+            diagonal = 1 / precision.diagonal()[rows]
+            return lambda residual: residual * diagonal
+        padded = xp.zeros((size, math.prod(self.shape[1:])), dtype=precision.dtype)
+        padded.reshape(-1)[gaps] = 1
+        patterns = (2 ** xp.arange(size)) @ padded.astype(int)
+        absent = (xp.arange(2**size)[:, None] >> xp.arange(size)) % 2 > 0
+        inverses = xp.linalg.inv(xp.where(absent[:, :, None] & absent[:, None], precision, xp.eye(size)))
+        blocks = xp.ascontiguousarray(inverses.astype(precision.dtype)[patterns].transpose(1, 2, 0))
+
+        def precondition(residual: Array) -> Array:
+            padded.reshape(-1)[gaps] = residual
+            return xp.einsum("ijc,jc->ic", blocks, padded).take(gaps)
+
+        return precondition
+
     def complete(self, tensor: Array, gaps: Array, max_steps: int, accuracy: float = 0.0) -> tuple[Array, Array]:
         """Move the entries at the flat indices `gaps` to their conditional mean; return the tensor and its dual.
 
@@ -135,7 +172,7 @@ class SpectralCovariance:
         rows = gaps // (tensor.size // self.shape[0])
         # In these units the squared residual is about the energy of the dual's error.
         unit = self.mean_variance[rows] ** 0.5
-        jacobi = 1 / (self.mean_precision * self.mean_variance)[rows]
+        precondition = self._jacobi(gaps, rows)
         padded, steps = xp.zeros_like(tensor), 0
 
         def multiply(vector: Array) -> Array:
@@ -153,7 +190,7 @@ class SpectralCovariance:
                 -dual.take(gaps) * unit,
                 residual_norm=target * (2 if steps else 1),
                 max_steps=max_steps - steps,
-                precondition=lambda residual: residual * jacobi,
+                precondition=precondition,
             )
             if steps == before:
                 return tensor, dual

@@ -13,8 +13,9 @@ from glskf_dist.linalg.operators import PASS_COST
 from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance
 
 MAX_STEPS = 2000
-MAX_GAP_STEPS = 200
-GAP_ACCURACY = 0.1
+MAX_GAP_STEPS = 400
+GAP_ACCURACY = 0.01
+POLISHING_STEPS = 30
 COSINE_COST = 200
 
 
@@ -25,39 +26,41 @@ class LocalSystem:
         xp, observed = namespace(weights), weights > 0
         self.gamma, self.shape = gamma, weights.shape
         self.covariance = KroneckerSum(products, weights)
+        self.observed = xp.flatnonzero(observed)
         self.spectral = None
         if _gaps_are_cheaper(products, gamma, self.covariance.cost, float(observed.mean())):
             noise = scaled([identity(size) for size in self.shape], gamma)
             self.coupled, self.spectral = _stand_in([*products, noise], weights)
-            self.indices = xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0))
-        else:
-            self.indices = xp.flatnonzero(observed)
+            self.gaps = xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0))
 
     def __sizeof__(self) -> int:
         """The bulk of the memory held, so that a worker knows when to spill."""
-        matrices = [*self.spectral.roots, *self.spectral.inverses] if self.spectral else []
-        return sum(array.nbytes for array in [self.indices, *matrices])
+        matrices = [self.gaps, *self.spectral.roots, *self.spectral.inverses] if self.spectral else []
+        return sum(array.nbytes for array in [self.observed, *matrices])
 
     def solve(self, rhs: Array, tol: float) -> Array:
         """An approximate dual, zero in the gaps like `rhs`. Its residual aims at `tol` times that of zero."""
-        xp = namespace(rhs)
-        if self.spectral:
-            front = xp.ascontiguousarray(xp.moveaxis(rhs, self.coupled, 0))
-            dual = self.spectral.complete(front, self.indices, MAX_GAP_STEPS, GAP_ACCURACY)[1]
-            dual.reshape(-1)[self.indices] = 0
-            return xp.ascontiguousarray(xp.moveaxis(dual, 0, self.coupled))
-
-        padded, buffers = xp.zeros(self.shape, dtype=rhs.dtype), self.covariance.workspace(rhs)
+        padded, buffers = namespace(rhs).zeros(self.shape, dtype=rhs.dtype), self.covariance.workspace(rhs)
 
         def multiply(dual: Array) -> Array:
-            padded.reshape(-1)[self.indices] = dual
-            return self.covariance.multiply(padded, buffers).take(self.indices) + self.gamma * dual
+            padded.reshape(-1)[self.observed] = dual
+            return self.covariance.multiply(padded, buffers).take(self.observed) + self.gamma * dual
 
-        observed = rhs.take(self.indices)
-        target = tol * dot(observed, observed) ** 0.5
-        dual, _ = conjugate_gradients(multiply, observed, residual_norm=target, max_steps=MAX_STEPS)
-        padded.reshape(-1)[self.indices] = dual
+        residual = rhs.take(self.observed)
+        target, start, steps = tol * dot(residual, residual) ** 0.5, 0.0, MAX_STEPS
+        if self.spectral:
+            # What the stand-in gets wrong lies mostly in a few strong directions, which plain CG removes first.
+            start, steps = self._through_gaps(self.spectral, rhs), POLISHING_STEPS
+            residual = residual - multiply(start)
+        change, _ = conjugate_gradients(multiply, residual, residual_norm=target, max_steps=steps)
+        padded.reshape(-1)[self.observed] = start + change
         return padded
+
+    def _through_gaps(self, spectral: SpectralCovariance, rhs: Array) -> Array:
+        xp = namespace(rhs)
+        front = xp.ascontiguousarray(xp.moveaxis(rhs, self.coupled, 0))
+        dual = spectral.complete(front, self.gaps, MAX_GAP_STEPS, GAP_ACCURACY)[1]
+        return xp.ascontiguousarray(xp.moveaxis(dual, 0, self.coupled)).take(self.observed)
 
 
 def _gaps_are_cheaper(products: Sequence[Product], gamma: float, product_cost: float, density: float) -> bool:

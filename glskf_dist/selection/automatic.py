@@ -21,13 +21,14 @@ from glskf_dist.selection.sample import Sample
 
 HELD_OUT = 0.1
 FIRST_STEPS = 10
-TRIAL_STEPS = 3
+TRIAL_STEPS = 2
 LAST_STEPS = 4
 GROUP_STEPS = 8
 RANKS = (2, 10)
 RHO = 1.0
 AMPLITUDE_KNOTS = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
-EVIDENCE = 1.5  # standard errors by which a richer model must win
+TRIFLE = 0.01
+EVIDENCE = 2.0  # standard errors by which a richer model must win
 
 log = logging.getLogger("glskf_dist")
 
@@ -121,7 +122,8 @@ def _global_model(rank: int, values: np.ndarray, setting: Setting) -> ModelSetti
 def _wins(errors: np.ndarray, rival: np.ndarray, fibres: np.ndarray) -> bool:
     """Whether `errors` are smaller beyond chance. Errors on one fibre are not independent, so they count as one."""
     gains = np.bincount(fibres, rival - errors)
-    return bool(gains.sum() > EVIDENCE * np.sqrt(((gains - gains.mean()) ** 2).sum()) and len(gains) > 3)
+    chance = EVIDENCE * np.sqrt(((gains - gains.mean()) ** 2).sum())
+    return bool(gains.sum() > max(chance, TRIFLE * rival.sum()) and len(gains) > 3)
 
 
 def residual_offsets(learner: Learner) -> np.ndarray:
@@ -157,7 +159,7 @@ def search(sample: Sample, setting: Setting) -> Finding:
         log.info("search: rank %d has a held-out RMSE of %.4g", rank, rmse)
         if best is None or (len(errors) and _wins(errors**1.5, best[2] ** 1.5, fibres)):
             best = candidate, estimate, errors
-        elif not ALL:
+        else:
             break
 
     chosen, estimate, _ = best
@@ -167,9 +169,6 @@ def search(sample: Sample, setting: Setting) -> Finding:
     chosen.see(values).learn(LAST_STEPS)
     chosen.learner.last = 0.0
     return Finding(chosen.settings(), chosen.learner, spread, trials)
-
-
-ALL = True
 
 
 def learn_group(sample: Sample, setting: Setting, finding: Finding) -> Learner:

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from glskf_dist.config import Kernel, KernelSum, Term
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.linalg.spectral import EIGEN_LIMIT
 from glskf_dist.selection.learner import NOISE_FLOOR, Learner
 
 
@@ -35,19 +36,26 @@ def local_terms(
 
     Only the ratio of the weights to gamma matters, so they are scaled to the gamma asked for.
     """
-    learner, terms = learners[0], []
-    for term, weight in enumerate(learner.weights):
-        modes: dict[str, KernelSum] = {}
-        for mode, place in enumerate(places):
-            if place < 0:
-                continue
-            axis, dictionary = axes[place], learner.dictionaries[mode]
-            if mode == 0 and dictionary.whole:
-                matrix = _in_groups([_storable(each.matrix(term, 0)) for each in learners], groups)
-                modes[axis.name] = (Kernel("given", covariance=matrix, labels=axis.labels),)
-            elif (term, mode) in learner.free:
-                modes[axis.name] = (Kernel("given", covariance=_storable(learner.free[term, mode]), labels=axis.labels),)
-            else:
-                modes[axis.name] = dictionary.mixture(learner.shares[mode][term])
-        terms.append(Term(float(weight) * gamma / NOISE_FLOOR, modes))
-    return tuple(terms)
+    learner = learners[0]
+    terms = range(len(learner.weights))
+    by_mode: dict[str, list[KernelSum]] = {}
+    for mode, place in enumerate(places):
+        if place < 0:
+            continue
+        axis, dictionary = axes[place], learner.dictionaries[mode]
+        if not dictionary.whole or (mode and axis.size > EIGEN_LIMIT):
+            by_mode[axis.name] = [dictionary.mixture(learner.shares[mode][term]) for term in terms]
+            continue
+        if mode == 0:
+            matrices = [_in_groups([_storable(each.matrix(term, 0)) for each in learners], groups) for term in terms]
+        else:
+            # The learner saw only each term's diagonal in the shared basis. The solver is fastest on just that, too.
+            basis = learner.basis(mode, np.empty(0))
+            spectra = [basis.spectrum(learner.matrix(term, mode)) for term in terms]
+            matrices = [_storable((basis.vectors * spectrum) @ basis.vectors.T) for spectrum in spectra]
+        by_mode[axis.name] = [(Kernel("given", covariance=matrix, labels=axis.labels),) for matrix in matrices]
+    scale = gamma / NOISE_FLOOR
+    return tuple(
+        Term(float(learner.weights[term]) * scale, {name: kernels[term] for name, kernels in by_mode.items()})
+        for term in terms
+    )

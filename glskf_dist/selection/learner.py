@@ -12,16 +12,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from glskf_dist.linalg.arrays import unfolding
 from glskf_dist.linalg.covariance import weighted_sum
-from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance
+from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance, invert_lower
 from glskf_dist.selection.atoms import TERM_VARIANCES, Dictionary
 
 NOISE_FLOOR = 1e-5
-GAP_STEPS = 20
-MIXTURE_STEPS = 5  # before matrices leave their dictionaries
+GAP_STEPS = 14
+MIXTURE_STEPS = 4  # before matrices leave their dictionaries
 SCALE_PRIOR = 5.0  # pseudo-observations that hold an index's variance to the common one
 MATRIX_PRIOR = 1.0  # pseudo-observations for each row of a matrix, which hold it to its mixture
 LEVEL_PRIOR = 10.0
@@ -52,7 +51,7 @@ def _matrix_step(matrix: np.ndarray, anchor: np.ndarray, seen: np.ndarray, expec
     eye, count = np.eye(size), MATRIX_PRIOR * size
     jitter = 1e-6 * np.trace(matrix) / size * eye
     root = np.linalg.cholesky(matrix + jitter)
-    inverse_root = scipy.linalg.lapack.dtrtri(root, lower=1)[0]
+    inverse_root = invert_lower(root)
     seen, expected = (root.T @ (statistic + statistic.T) @ root / 2 for statistic in (seen, expected))
     gradient = seen - expected + count * (inverse_root @ (anchor + jitter) @ inverse_root.T - eye)
     information, axes = np.linalg.eigh(expected)
@@ -94,11 +93,15 @@ class Learner:
         matrix = self.free[term, mode] if (term, mode) in self.free else self.mixture(term, mode)
         return matrix * np.sqrt(np.outer(self.scales[term], self.scales[term])) if mode == 0 else matrix
 
+    def basis(self, mode: int, like: np.ndarray) -> Basis:
+        """The eigenvectors that all terms share on a mode: in the main, those of the first."""
+        return Basis(weighted_sum([1, 0.01], [self.matrix(term, mode) for term in (0, 1)]), like)
+
     def spectral(self, like: np.ndarray) -> tuple[SpectralCovariance, list[list[np.ndarray]]]:
         """The present model, and the spectra of its terms on the modes after the first."""
         terms, modes = range(len(self.weights)), range(1, like.ndim)
         matrices = [[self.matrix(term, mode) for term in terms] for mode in modes]
-        bases = [Basis(weighted_sum([1, 0.01], row[:2]), like) for row in matrices]
+        bases = [self.basis(mode, like) for mode in modes]
         spectra = [
             [np.maximum(basis.spectrum(row[term]), 1e-9) for basis, row in zip(bases, matrices, strict=True)]
             for term in terms
