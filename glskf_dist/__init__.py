@@ -7,6 +7,7 @@ from glskf_dist.api import VERSION as __version__
 from glskf_dist.api import fit, impute
 from glskf_dist.config import Config
 from glskf_dist.errors import ConvergenceWarning, InputError
+from glskf_dist.evaluation import evaluate
 from glskf_dist.fitted import Model
 
-__all__ = ["Config", "ConvergenceWarning", "InputError", "Model", "__version__", "fit", "impute"]
+__all__ = ["Config", "ConvergenceWarning", "InputError", "Model", "__version__", "evaluate", "fit", "impute"]

@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -20,7 +21,7 @@ from glskf_dist.engine.scan import scan
 from glskf_dist.errors import ConvergenceWarning, InputError
 from glskf_dist.fitted import Model
 from glskf_dist.io.controls import wanted_cells
-from glskf_dist.io.layout import Layout, build_layout, check_data, describe_axes, foldable
+from glskf_dist.io.layout import FOLDED_NAMES, Layout, build_layout, check_data, describe_axes, foldable
 from glskf_dist.io.result import build_result, clashing_names
 from glskf_dist.kernels import build
 from glskf_dist.model.problem import build_problem
@@ -96,7 +97,9 @@ class Accessor:
     ) -> xr.Dataset:
         return impute(self._data, config, graphs=graphs, client=client)
 
-    def fit(self, config: Config | None = None, *, graphs: Mapping[str, Any] | None = None, client: Any = None) -> Model:
+    def fit(
+        self, config: Config | None = None, *, graphs: Mapping[str, Any] | None = None, client: Any = None
+    ) -> Model:
         return fit(self._data, config, graphs=graphs, client=client)
 
 
@@ -109,18 +112,19 @@ def as_config(config: Any) -> Config:
 
 
 def _run(data: xr.DataArray, config: Config | None, graphs: Mapping[str, Any] | None, client: Any) -> _Run:
-    check_data(data)
-    if clashes := clashing_names(data):
-        raise InputError(f'the result has a variable "{clashes[0]}", and so has the data a coordinate; rename it')
     config, runner = as_config(config), Runner.find(client)
-    wanted = wanted_cells(data, config.fill)
-    config, layout, subject = _prepare(data, config, graphs, wanted, runner)
+    layouts, wanted = check_input(data, config, graphs), wanted_cells(data, config.fill)
+    for layout in layouts:
+        subject = _subject(data, layout, wanted, runner)
+        if layout is layouts[-1] or has_daily_cycle(subject, config):
+            break
+    config = replace(config, model=replace(config.model, fold=layout.folded))
 
     choice = choose(subject, config)
     config, units = replace(config, model=choice.model), subject.summary.units
     problem = build_problem(config.model, layout.axes, units)
     lengths = {layout.index_of(name): length for name, length in config.solver.tiles.items()}
-    solution = solve(subject.values, problem, config.solver, runner, lengths, _log_sweep)
+    solution = solve(subject.values, problem, config.solver, runner, lengths, partial(_log_sweep, config.solver.tol))
     if not solution.converged:
         warnings.warn(_unconverged(solution.history[-1], config), ConvergenceWarning, stacklevel=3)
 
@@ -130,33 +134,34 @@ def _run(data: xr.DataArray, config: Config | None, graphs: Mapping[str, Any] | 
     return _Run(layout, subject, wanted, solution, Model(config, factors, units.mean, *tables, solution.converged))
 
 
-def _prepare(
-    data: xr.DataArray, config: Config, graphs: Mapping[str, Any] | None, wanted: da.Array | None, runner: Runner
-) -> tuple[Config, Layout, Subject]:
-    """Lay the data out, folded into days if the settings say so or the automatic model finds a daily cycle."""
+def check_input(data: xr.DataArray, config: Config, graphs: Mapping[str, Any] | None) -> list[Layout]:
+    """Refuse whatever can be refused without reading the values.
+
+    Returns the layout; or a folded and a plain one, where the automatic model may choose between them.
+    """
+    check_data(data)
+    if clashes := clashing_names(data):
+        raise InputError(f'the data has a coordinate "{clashes[0]}", which is a variable of the result; rename it')
+    wanted_cells(data, config.fill)
     axes, model = describe_axes(data, graphs), config.model
-    fixed = {name for name, kernels in model.kernels() for k in kernels if k.kind in ("given", "empirical")}
+    folds = [model.fold]
+    if model.fold is None and model.chooses_local_terms and (fold := foldable(data)):
+        named = {*model.factors, *config.solver.tiles}
+        folds = [None] if fold in named else [fold] if named & set(FOLDED_NAMES) else [fold, None]
+    as_given = {name for name, kernels in model.kernels() for k in kernels if k.kind in ("given", "empirical")}
+    layouts = [build_layout(data, axes, fold, as_given) for fold in folds]
+    _check_settings(config, layouts[0])
+    return layouts
 
-    def lay_out(fold: str | None) -> tuple[Config, Layout, Subject]:
-        layout = build_layout(data, axes, fold, fixed)
-        _check_settings(config, layout)
-        values = layout.to_tensor(data.data)
-        mask = None if wanted is None else layout.to_tensor(wanted)
-        if layout.grid and mask is None:  # slots that no timestamp has are not gaps of the user's
-            mask = layout.to_tensor(da.ones(data.shape, dtype=np.float32))
-        subject = Subject(values, mask, layout.axes, scan(values, runner), runner)
-        return replace(config, model=replace(model, fold=fold)), layout, subject
 
-    fold = foldable(data) if model.fold is None and not model.local and (model.automatic or model.rank == 0) else None
-    if fold and fold not in {*model.factors, *config.solver.tiles}:
-        folded = lay_out(fold)
-        if has_daily_cycle(folded[2], config) or {"day", "time_of_day"} & {*model.factors, *config.solver.tiles}:
-            return folded
-    return lay_out(model.fold)
+def _subject(data: xr.DataArray, layout: Layout, wanted: da.Array | None, runner: Runner) -> Subject:
+    if layout.grid and wanted is None:  # slots that no timestamp has are not gaps of the user's
+        wanted = da.ones(data.shape, dtype=np.float32)
+    values, mask = layout.to_tensor(data.data), None if wanted is None else layout.to_tensor(wanted)
+    return Subject(values, mask, layout.axes, scan(values, runner), runner)
 
 
 def _check_settings(config: Config, layout: Layout) -> None:
-    """Whatever can be refused without reading the data."""
     model = config.model
     for name, kernels in model.kernels():
         axis = layout.axes[layout.index_of(name)]
@@ -170,9 +175,11 @@ def _check_settings(config: Config, layout: Layout) -> None:
         check_spread(model.spread, layout.axes)
 
 
-def _log_sweep(sweep: Sweep) -> None:
+def _log_sweep(tol: float, sweep: Sweep) -> None:
     message = "sweep %d (%s): objective %.6g, change %.1e"
-    log.info(message, sweep.sweep, sweep.stage, sweep.objective, sweep.change, extra={"change": sweep.change})
+    log.info(
+        message, sweep.sweep, sweep.stage, sweep.objective, sweep.change, extra={"change": sweep.change, "tol": tol}
+    )
 
 
 def _unconverged(last: Sweep, config: Config) -> str:
@@ -191,7 +198,9 @@ def _unconverged(last: Sweep, config: Config) -> str:
 def _attributes(model: Model) -> dict[str, Any]:
     """Plain numbers and text only, which both Zarr and NetCDF can store."""
     settings = model.config.model
-    numbers = {name: getattr(settings, name) for name in ("rank", "rho", "gamma") if getattr(settings, name) is not None}
+    numbers = {
+        name: getattr(settings, name) for name in ("rank", "rho", "gamma") if getattr(settings, name) is not None
+    }
     coverage = {"coverage": model.config.fill.coverage} if settings.spread else {}
     return {
         "glskf_format": RESULT_VERSION,

@@ -73,5 +73,5 @@ class Model:
             raise
         except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
             raise InputError(f"{path} is missing or is not a saved model; give a file written by Model.save") from None
-        tables = (pd.DataFrame(header[name]) for name in ("history", "trials"))
-        return cls(Config.from_dict(header["config"]), factors, header["mean"], *tables, header["converged"])
+        history, trials = pd.DataFrame(header["history"]), pd.DataFrame(header["trials"])
+        return cls(Config.from_dict(header["config"]), factors, header["mean"], history, trials, header["converged"])

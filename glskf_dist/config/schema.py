@@ -151,6 +151,11 @@ class ModelSettings:
     amplitude: Amplitude | None = _key(_section(Amplitude))
     spread: Spread | None = _key(_section(Spread))
 
+    @property
+    def chooses_local_terms(self) -> bool:
+        """A rank of 0 with no local term would be no model at all, so it too gets the automatic terms."""
+        return not self.local and (self.automatic or self.rank == 0)
+
     def kernels(self) -> list[tuple[str, KernelSum]]:
         """Every mode named in the model, with the kernels set on it."""
         return [*self.factors.items(), *(item for term in self.local for item in term.modes.items())]

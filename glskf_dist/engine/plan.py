@@ -113,7 +113,9 @@ def plan_tiles(shape: Sequence[int], problem: Problem, threads: int, lengths: Ma
             finer = cut if axis in whole else cutter.into(2 * len(cut.cores))
             if finer.widest <= 0.8 * cut.widest:
                 # The factor step's partial sums grow as the last mode shortens, so on a tie it stays whole.
-                options.append((round(finer.overhead / cut.overhead, 2), axis == len(shape) - 1, -cut.widest, axis, finer))
+                options.append(
+                    (round(finer.overhead / cut.overhead, 2), axis == len(shape) - 1, -cut.widest, axis, finer)
+                )
         if not options:
             return Plan(cuts)
         *_, axis, cuts[axis] = min(options, key=lambda option: option[:4])

@@ -88,7 +88,8 @@ def _from_table(table: pd.DataFrame, labels: pd.Index, dim: str) -> Graph:
     column = distance if weight is None else weight
     values = np.ones(len(table)) if column is None else _checked(table[column], dim)
     by_distance = weight is None and distance is not None
-    return graph_of_edges(*map(known.get_indexer, ends), values, len(known), holds_distances=by_distance)
+    sources, targets = map(known.get_indexer, ends)
+    return graph_of_edges(sources, targets, values, len(known), holds_distances=by_distance)
 
 
 def graph_from_coordinates(data: xr.DataArray, dim: str) -> Graph | None:
@@ -143,7 +144,9 @@ def _read_csv(path: Path) -> Any:
     loops = cells[cells[:, 0] == cells[:, 1], 2:] if len(rows[0]) == 3 else np.empty(0)
     if loops.size and not loops.astype(float).any():  # a node is at distance 0 from itself
         return pd.DataFrame(cells, columns=["from", "to", "distance"])
-    raise InputError(f"{path} is neither a square matrix nor a table with a header; add from,to,weight or from,to,distance")
+    raise InputError(
+        f"{path} is neither a square matrix nor a table with a header; add from,to,weight or from,to,distance"
+    )
 
 
 def _is_number(text: str) -> bool:

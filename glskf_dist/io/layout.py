@@ -79,6 +79,7 @@ class Layout:
     order: tuple[int, ...]  # for each of `axes`, its place among the input's dimensions after the grid
     grid: Grid | None = None
     grid_axis: int = 0
+    folded: str | None = None
 
     def to_tensor(self, array: Any) -> da.Array:
         """`array` has the input's shape."""
@@ -133,7 +134,9 @@ def build_layout(data: xr.DataArray, axes: list[Axis], fold: str | None, as_give
             raise unknown("mode to fold", fold, data.dims)
         grid, place = daily_grid(data.indexes[fold]) if fold in time_dims(data) else None, data.dims.index(fold)
         if grid is None:
-            raise InputError(f'cannot fold "{fold}": it needs timestamps at a step that divides a day; remove model.fold')
+            raise InputError(
+                f'cannot fold "{fold}": it needs timestamps at a step that divides a day; remove model.fold'
+            )
         if taken := set(FOLDED_NAMES) & set(data.dims) - {fold}:
             raise InputError(f'cannot fold "{fold}": a dimension is already called "{taken.pop()}"; rename that one')
         steps = (DAY / SECOND, grid.step / SECOND)
@@ -149,4 +152,4 @@ def build_layout(data: xr.DataArray, axes: list[Axis], fold: str | None, as_give
             if uneven and dim not in as_given and not axis.graph and (grid := plain_grid(data.indexes[dim])):
                 axes[place] = Axis(dim, grid.shape[0], step_seconds=grid.step / SECOND)
     order = tuple(sorted(range(len(axes)), key=lambda index: (axes[index].size, axes[index].name)))
-    return Layout([axes[index] for index in order], order, grid, place)
+    return Layout([axes[index] for index in order], order, grid, place, fold)

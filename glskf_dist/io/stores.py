@@ -41,7 +41,9 @@ def open_dataset(path: Path, group: str | None = None) -> xr.Dataset:
         return xr.open_dataset(path.resolve(), engine="netcdf4", chunks="auto", decode_timedelta=True)
     except (OSError, ValueError, KeyError, TypeError, NotImplementedError) as error:
         cause = " ".join(str(error).split())[:120]
-        raise InputError(f"cannot read {path} ({cause}); give a Zarr store or NetCDF file with named dimensions") from None
+        raise InputError(
+            f"cannot read {path} ({cause}); give a Zarr store or NetCDF file with named dimensions"
+        ) from None
 
 
 def pick_variable(dataset: xr.Dataset, name: str | None, path: Path) -> xr.DataArray:
@@ -53,10 +55,14 @@ def pick_variable(dataset: xr.Dataset, name: str | None, path: Path) -> xr.DataA
         most = max((variable.ndim for variable in dataset.data_vars.values()), default=0)
         names = [str(key) for key, variable in dataset.data_vars.items() if variable.ndim == most]
         if len(names) != 1:
-            raise InputError(f"{path} has {len(names)} variables to choose from; pass --var with one of: {', '.join(names)}")
+            raise InputError(
+                f"{path} has {len(names)} variables to choose from; pass --var with one of: {', '.join(names)}"
+            )
         name = names[0]
     # Files often keep the places of their sensors as plain variables.
-    places = [key for key in dataset.data_vars if key != name and str(key).lower() in ("lat", "latitude", "lon", "longitude")]
+    places = [
+        key for key in dataset.data_vars if key != name and str(key).lower() in ("lat", "latitude", "lon", "longitude")
+    ]
     return dataset.set_coords(places)[name]
 
 
@@ -88,7 +94,9 @@ def _drafts(target: Path) -> Iterator[Path]:
     try:
         folder = tempfile.TemporaryDirectory(prefix=f".{target.name}.partial-", dir=target.parent)
     except OSError as error:
-        raise InputError(f"cannot write in {target.parent} ({error.strerror}); create it or choose another folder") from None
+        raise InputError(
+            f"cannot write in {target.parent} ({error.strerror}); create it or choose another folder"
+        ) from None
     with folder as name:
         yield Path(name)
 
@@ -121,7 +129,9 @@ def write_zarr(dataset: xr.Dataset, path: Path, group: str | None = None) -> Non
 
 def _even_chunks(dataset: xr.Dataset) -> xr.Dataset:
     main = max(dataset.data_vars.values(), key=lambda variable: variable.size)
-    chunks = da.core.normalize_chunks("auto", main.shape, limit=CHUNK_BYTES, dtype=main.dtype, previous_chunks=main.chunks)
+    chunks = da.core.normalize_chunks(
+        "auto", main.shape, limit=CHUNK_BYTES, dtype=main.dtype, previous_chunks=main.chunks
+    )
     return dataset.chunk({dim: max(sizes) for dim, sizes in zip(main.dims, chunks, strict=True)})
 
 

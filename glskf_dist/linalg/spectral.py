@@ -8,6 +8,7 @@ sum_q strength[q] * coupled[q], and columns with a like mix of terms share one i
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Basis:
 
     def __init__(self, matrix: Covariance, like: Array) -> None:
         self.size = matrix.shape[0]
-        self.vectors = np.linalg.eigh(to_dense(matrix))[1] if self.size <= EIGEN_LIMIT else None
+        self.vectors: Array = np.linalg.eigh(to_dense(matrix))[1] if self.size <= EIGEN_LIMIT else None
         if self.vectors is not None:
             self.operators = Dense(self.vectors.T, like), Dense(self.vectors, like)
 
@@ -102,7 +103,7 @@ class SpectralCovariance:
         labels = _group_mixes(shares)
         order = np.argsort(labels, kind="stable")
         edges = np.append(0, np.cumsum(np.bincount(labels)))
-        self.groups = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        self.groups = [slice(start, stop) for start, stop in pairwise(edges)]
         self.order, self.unorder = xp.asarray(order), xp.asarray(np.argsort(order))
         self.total = beside(total[order], like)
         self.roots, self.inverses = [], []

@@ -49,14 +49,18 @@ def _smooth_atoms(axis: Axis, whole: bool) -> list[tuple[Kernel, tuple[float, ..
     for kind, scales in SCALES.items():
         for scale in scales:
             if scale <= max(longest, 2):
-                kernel = Kernel(kind, length_scale=float(scale), taper=None if whole else TAPER_IN_SCALES * float(scale))
+                kernel = Kernel(
+                    kind, length_scale=float(scale), taper=None if whole else TAPER_IN_SCALES * float(scale)
+                )
                 atoms.append((kernel, (0.3, min(0.5, (scale / 7) ** 2), min(1, (2.2 / scale) ** 2), 0.01)))
     if whole:
         atoms.append((Kernel("constant"), (1, 0.3, 0.01, 0.01)))
     if axis.step_seconds and axis.role is None:
         period = DAY_SECONDS / axis.step_seconds if axis.step_seconds < DAY_SECONDS else 7.0
         if 3 <= period <= axis.size / 6 and axis.step_seconds <= DAY_SECONDS and (whole or axis.positions is None):
-            atoms.append((Kernel("periodic", period=period, length_scale=1.0, taper=6 * period), (0.1, 0.03, 0.01, 0.01)))
+            atoms.append(
+                (Kernel("periodic", period=period, length_scale=1.0, taper=6 * period), (0.1, 0.03, 0.01, 0.01))
+            )
     return atoms
 
 
@@ -92,4 +96,6 @@ def dictionary(axis: Axis, smooth: bool, coupled: bool, whole: bool) -> Dictiona
         kernels.append(kernel)
         matrices.append(matrix)
     start = np.array([mix for _, mix in atoms], dtype=float).T
-    return Dictionary(kernels, matrices, start / start.sum(axis=1, keepdims=True), whole, None if whole or smooth else BLOCK)
+    return Dictionary(
+        kernels, matrices, start / start.sum(axis=1, keepdims=True), whole, None if whole or smooth else BLOCK
+    )

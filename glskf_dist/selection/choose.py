@@ -63,7 +63,7 @@ def choose(subject: Subject, config: Config) -> Choice:
     if profiles.needs_lengths(model):
         windows = subject.pilot(config.search.sample_size)
         model = subject.run(_fit_lengths, windows, model, subject.axes_in(windows[0]))
-    if not model.local and (model.automatic or model.rank == 0):
+    if model.chooses_local_terms:
         return _automatic(subject, replace(config, model=model))
     trials: list[dict[str, Any]] = []
     if folds.open_settings(model):
@@ -87,10 +87,16 @@ def _automatic(subject: Subject, config: Config) -> Choice:
     # The search proper runs on the group with the most readings. All groups share its windows on the other modes.
     groups.sort(key=lambda group: -subject.summary.counts[coupled][group].sum())
     first = modes.learning_windows(axes, structure, groups[0], subject.summary, entries)
-    whole = [len(indices) == (len(groups[0]) if place == coupled else axes[place].size) for place, indices in enumerate(first[0])]
+    whole = [
+        len(indices) == (len(groups[0]) if place == coupled else axes[place].size)
+        for place, indices in enumerate(first[0])
+    ]
 
     def job(function: Callable[..., Any], group: np.ndarray, *arguments: Any) -> tuple[Any, automatic.Setting]:
-        windows = [[group if whole[place] and place == coupled else part for place, part in enumerate(window)] for window in first]
+        windows = [
+            [group if whole[place] and place == coupled else part for place, part in enumerate(window)]
+            for window in first
+        ]
         small = replace(config, model=folds.restrict_model(given, axes, windows[0]))
         setting = automatic.Setting(subject.axes_in(windows[0]), whole, structure, subject.summary.units, small)
         return subject.on_sample(function, windows, setting, *arguments), setting

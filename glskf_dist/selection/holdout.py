@@ -33,12 +33,12 @@ def _imitate(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.ra
     if not total or not observed.any():
         return rng.random(observed.shape) < fraction
     for axis in sorted(range(gaps.ndim), key=lambda axis: -gaps.shape[axis]) if gaps.ndim > 1 else []:
-        empty = ~observed.any(axis, keepdims=True)
+        empty = ~observed.max(axis, keepdims=True)
         in_fibres, others = gaps & empty, gaps & ~empty
         by_chance = (others.sum() / (others.sum() + observed.sum())) ** gaps.shape[axis] * (gaps | observed).sum()
         if gaps.shape[axis] > 1 and in_fibres.sum() > 3 * by_chance:
             share = fraction * in_fibres.sum() / total
-            held |= np.expand_dims(_imitate(observed.any(axis), in_fibres.any(axis), share, rng), axis)
+            held |= np.expand_dims(_imitate(~empty.squeeze(axis), in_fibres.max(axis), share, rng), axis)
             gaps = others
 
     rate = _scatter_rate(observed, gaps)
@@ -97,7 +97,9 @@ def _paste_shapes(
     # Seeds fall in large gaps more often; drawing against size restores the real mix.
     odds = np.array([1 / np.count_nonzero(shape) for shape in shapes])
     held, quota = np.zeros(observed.shape, dtype=bool), fraction * observed.sum()
-    for pick in rng.choice(len(shapes), size=int(10 * fraction * observed.size * odds.mean()) + 20, p=odds / odds.sum()):
+    for pick in rng.choice(
+        len(shapes), size=int(10 * fraction * observed.size * odds.mean()) + 20, p=odds / odds.sum()
+    ):
         if quota <= 0:
             break
         shape = shapes[pick]

@@ -140,7 +140,9 @@ def check_spread(spread: Spread, axes: Sequence[Axis]) -> None:
         raise InputError("model.spread was calibrated on data with other modes; remove it, or choose the model anew")
 
 
-def _block_size(filled: np.ndarray, observed: np.ndarray, offset: np.ndarray, smooth: list[int], spread: Spread) -> np.ndarray:
+def _block_size(
+    filled: np.ndarray, observed: np.ndarray, offset: np.ndarray, smooth: list[int], spread: Spread
+) -> np.ndarray:
     features = _features((filled - spread.centre) / spread.scale, observed, offset, smooth, spread.levels)
     return np.exp(sum(weight * feature for weight, feature in zip(spread.coefficients, features, strict=True)))
 

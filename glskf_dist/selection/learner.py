@@ -45,7 +45,9 @@ def _ratio(seen: np.ndarray, expected: np.ndarray, prior: float | np.ndarray, pu
     return np.clip((np.maximum(seen, 0) + pull) / (np.maximum(expected, 0) + prior), 0.3, 3.0)
 
 
-def _matrix_step(matrix: np.ndarray, anchor: np.ndarray, seen: np.ndarray, expected: np.ndarray, pace: float) -> np.ndarray:
+def _matrix_step(
+    matrix: np.ndarray, anchor: np.ndarray, seen: np.ndarray, expected: np.ndarray, pace: float
+) -> np.ndarray:
     """A scoring step on a full covariance, under an inverse-Wishart prior around `anchor`. It stays definite."""
     size = len(matrix)
     eye, count = np.eye(size), MATRIX_PRIOR * size
@@ -131,7 +133,8 @@ class Learner:
         probe_dual = model.complete(probe, np.flatnonzero(gaps), GAP_STEPS)[1]
         if levels is not None and self.amplitude is not None and not self.only_coupled:
             seen, expected = (
-                levels.share_out(energy * ~gaps, len(self.amplitude)) for energy in (dual * completed, probe_dual * probe)
+                levels.share_out(energy * ~gaps, len(self.amplitude))
+                for energy in (dual * completed, probe_dual * probe)
             )
             seen *= expected.sum() / max(seen.sum(), 1e-30)
             self.amplitude = self.amplitude * _ratio(seen, expected, LEVEL_PRIOR, LEVEL_PRIOR) ** 0.35
@@ -158,7 +161,9 @@ class Learner:
         rows = [tensor.reshape(shape[0], -1) for tensor in rotated]
         coupled = self.matrix(term, 0).astype(np.float32)
         images = [coupled @ row * strength for row in rows]
-        energies = [(row * image).sum(axis=0, dtype=float).reshape(shape[1:]) for row, image in zip(rows, images, strict=True)]
+        energies = [
+            (row * image).sum(axis=0, dtype=float).reshape(shape[1:]) for row, image in zip(rows, images, strict=True)
+        ]
         growth = float(np.clip((energies[0].sum() + 1e-3) / (energies[1].sum() + 1e-3), 0.05, 20.0))
         if self.only_coupled:
             growth = 1.0

@@ -106,7 +106,9 @@ def learning_windows(
             least.append(min(shape[-1], SHORTEST_WINDOW))
     lengths = shape if math.prod(shape) <= entries else shrink(shape, least, entries // MOST_TILES)
     counts = [counts[group] if place == coupled and rough else counts for place, counts in enumerate(summary.counts)]
-    windows = place_windows(summary._replace(counts=counts), lengths, min(MOST_TILES, max(1, entries // math.prod(lengths))))
+    windows = place_windows(
+        summary._replace(counts=counts), lengths, min(MOST_TILES, max(1, entries // math.prod(lengths)))
+    )
     for window in windows if rough else []:
         window[coupled] = group
     return windows

@@ -1,0 +1,62 @@
+"""Progress on standard error: a bar on a terminal, plain log lines elsewhere."""
+
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+log = logging.getLogger("glskf_dist")
+
+
+class _Bar(logging.Handler):
+    """The number of sweeps is not known ahead, so the bar shows how far the change has fallen toward `tol`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bar: tqdm | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not hasattr(record, "change"):
+            self.close()
+            print(_line(record), file=sys.stderr)
+            return
+        if self.bar is None:
+            self.bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar:20}| {elapsed} {desc}", file=sys.stderr)
+        change, tol = record.__dict__["change"], record.__dict__["tol"]
+        self.bar.n = min(1.0, max(0.0, math.log(max(change, 1e-300)) / math.log(min(tol, 0.5))))
+        self.bar.set_description_str(record.getMessage())
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+            self.bar = None
+
+
+def _line(record: logging.LogRecord) -> str:
+    return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {_line(record)}"
+
+
+@contextmanager
+def show_progress() -> Iterator[None]:
+    handler = _Bar() if sys.stderr.isatty() else logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Lines())
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        handler.close()

@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from glskf_dist.engine.cluster import local_cluster
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="module")
+def client():
+    """Two real worker processes. It is the active client for as long as its module runs."""
+    with local_cluster(2, threads=1) as client:
+        yield client
+
+
+@pytest.fixture
+def real_data():
+    folder = Path(os.environ.get("GLSKF_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data is not here")
+    return folder
