@@ -25,7 +25,7 @@ def series(time, values):
 
 @pytest.mark.parametrize("time", CALENDARS.values(), ids=CALENDARS)
 def test_fold_follows_the_wall_clock_and_unfolds(time):
-    data = series(time, np.array([time.hour, time.dayofyear - time.dayofyear.min()], dtype=float)).chunk(time=37)
+    data = series(time, np.array([time.hour, time.day_of_year - time.day_of_year.min()], dtype=float)).chunk(time=37)
     layout = build_layout(data, describe_axes(data, None), foldable(data))
     tensor = layout.to_tensor(data.data)
     folded = xr.DataArray(tensor.compute(), dims=[axis.name for axis in layout.axes])

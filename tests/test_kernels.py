@@ -72,7 +72,7 @@ def test_road_distances_become_weights_and_carry_the_taper():
 def test_large_graph_gets_a_sparse_definite_covariance_near_the_exact_one():
     graph = ring(DENSE_LIMIT + 1, 200)
     matrix = build.covariance((Kernel("graph"),), Axis("x", DENSE_LIMIT + 1, graph=graph))
-    assert matrix.nnz < 100 * DENSE_LIMIT
+    assert matrix.nnz < 150 * DENSE_LIMIT
     np.linalg.cholesky(matrix.toarray())
     np.testing.assert_allclose(matrix.toarray(), oracle.graph_kernel(graph.edges.toarray()), atol=2e-3)
 

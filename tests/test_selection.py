@@ -54,6 +54,13 @@ def test_mixed_gaps_are_validated_in_their_proportions():
     assert in_whole_days.sum() / held.sum() == pytest.approx(days.sum() / gaps.sum(), abs=0.1)
 
 
+def test_sensors_that_fail_together_are_held_out_together():
+    gaps = gaps_of((1, 40, 1, 4), 0.2) & gaps_of((1, 1, 1, 4), 0.7, seed=1)
+    held = hold_out(~gaps, gaps, 0.1, np.random.default_rng(0), sensors=0)
+    down_with_it = np.broadcast_to((held | gaps).mean(axis=1, keepdims=True), SHAPE)[held]
+    assert down_with_it.mean() == pytest.approx(0.7, abs=0.1)
+
+
 def test_folds_share_out_the_observed_entries():
     gaps = gaps_of((1, 1, 1, 48), 0.3)
     folds = disjoint_folds(~gaps, gaps, 5, np.random.default_rng(0))

@@ -136,7 +136,8 @@ class Spread:
     levels: tuple[float, ...] = _key(checks.list_of(checks.number), MISSING)
     coefficients: tuple[float, ...] = _key(checks.list_of(checks.number), MISSING)
     quantiles: tuple[float, ...] = _key(checks.list_of(checks.number), MISSING)
-    offsets: Mapping[str, tuple[float, ...]] = _key(checks.by_mode(checks.list_of(checks.number)), dict)
+    coupled: str = _key(checks.text, MISSING)
+    offsets: tuple[float, ...] = _key(checks.list_of(checks.number), MISSING)
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,7 @@ class ModelSettings:
 @dataclass(frozen=True)
 class SolverSettings:
     tol: float = _key(checks.positive, 2e-3)
-    cg_tol: float = _key(checks.share, 1e-3)
+    cg_tol: float = _key(checks.share, 1e-4)
     dtype: str = _key(checks.choice("float32", "float64"), "float32")
     seed: int = _key(checks.whole(0), 0)
     warmup: int = _key(checks.whole(0), 12)

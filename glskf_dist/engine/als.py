@@ -1,6 +1,7 @@
 """The driver: Algorithm 1 of the paper, on a tiled tensor."""
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,9 +41,104 @@ class Solution:
     factors: list[Factor]
     history: list[Sweep]
     converged: bool
-    tiles: int
     global_part: da.Array
     local_part: da.Array
+
+
+class _Fit:
+    """The state of a fit, and the steps that change it. Factors are on the driver, all else on the workers."""
+
+    def __init__(self, tensor: TiledTensor, problem: Problem, settings: SolverSettings) -> None:
+        self.tensor, self.problem, self.settings = tensor, problem, settings
+        self.priors = [prior or _empirical_prior(tensor, axis) for axis, prior in enumerate(problem.priors)]
+        self.factors = initial_factors(self.priors, problem.rank, settings.seed)
+        self.rows = tensor.rows(self.factors)
+        self.local: LocalStep | None = None
+        self.outcome = Outcome(0, 0.0)
+        self.history: list[Sweep] = []
+        self.observed = tensor.total(tile.squares, tensor.map(field("weights"), tensor.tiles))
+        self.misfit = 0.0
+        self.estimates: Any = None
+        self.targets: Any = None
+
+    @property
+    def local_state(self) -> Any:
+        return self.local.state if self.local else None
+
+    def factor_step(self, rho: float, relaxation: float = 1.0) -> None:
+        tensor, factors = self.tensor, self.factors
+        self.targets = self.targets or tensor.keep(tile.factor_targets, tensor.tiles, self.local_state)
+        for axis, grams, rhs in tensor.factor_statistics(self.targets, factors):
+            start, prior = factors[axis].values, self.priors[axis]
+            factors[axis] = prior.solve(grams, rhs, rho, start, 10 * self.settings.cg_tol)
+            if relaxation != 1:
+                factors[axis] = prior.factor(start + relaxation * (factors[axis].values - start))
+        self.factors = balance(factors)
+        self.rows = tensor.rows(self.factors)
+
+    def begin_local_part(self) -> LocalStep:
+        tensor, problem = self.tensor, self.problem
+        if problem.amplitude:
+            tensor.tiles = tensor.keep(tile.with_amplitude, tensor.tiles, self.rows, *problem.amplitude)
+        self.local = LocalStep(tensor, problem.terms, problem.gamma)
+        return self.local
+
+    def local_step(self, looseness: float) -> None:
+        assert self.local
+        settings = self.settings
+        # A solve looser than `tol` would hide the change between sweeps; but rounding sets a floor.
+        tol = min(settings.cg_tol, max(settings.tol, 300 * float(np.finfo(settings.dtype).eps)))
+        self.outcome, self.targets = self.local.solve(self.rows, tol * looseness, settings.max_cg_steps), None
+
+    def measure(self) -> Sweep:
+        tensor, problem, state, previous = self.tensor, self.problem, self.local_state, self.estimates
+        self.estimates = tensor.keep(tile.estimate, tensor.tiles, self.rows, state)
+        self.misfit, local_norm, moved, size = tensor.total(tile.sweep_sums, tensor.tiles, state, self.estimates, previous)
+        penalty = problem.rho * sum(factor.norms.sum() for factor in self.factors) + problem.gamma * local_norm
+        objective = float(self.misfit + penalty) / 2 * problem.units.scale**2
+        if not np.isfinite(objective):
+            raise FloatingPointError('the fit overflowed; set solver.dtype = "float64" or raise gamma')
+        # The data has unit variance, so the floor only matters to a fit that has shrunk to nothing.
+        change = float(np.sqrt(moved / max(size, 1e-6)))
+        stage = "joint" if self.local else "global"
+        self.history.append(Sweep(len(self.history) + 1, stage, objective, change, *self.outcome))
+        return self.history[-1]
+
+
+def _sweeps(fit: _Fit) -> Iterator[bool]:
+    """Algorithm 1. After each sweep, yield whether the fit has converged."""
+    problem, settings = fit.problem, fit.settings
+    empirical = any(term.empirical for term in problem.terms)
+
+    def global_sweep() -> bool:
+        # An empirical covariance will grow to the residual's variance, so the warm-up weighs the prior against
+        # noise of that size. Else the CP part overfits, and the joint sweeps undo that only slowly.
+        noise = fit.misfit / fit.observed * problem.units.scale**2 / problem.gamma if empirical else 0.0
+        fit.factor_step(problem.rho * (1 + noise), OVER_RELAXATION if len(fit.history) >= 2 else 1.0)
+        return fit.measure().change <= settings.tol
+
+    while not problem.terms:
+        yield global_sweep()
+    for _ in range(min(settings.warmup, settings.max_sweeps - 1) if problem.rank else 0):
+        settled = global_sweep()
+        yield False
+        if settled:
+            break
+
+    local, drift = fit.begin_local_part(), 0.0
+    for sweep in itertools.count():
+        if problem.rank and sweep and fit.outcome.residual <= settings.cg_tol:
+            fit.factor_step(problem.rho)
+        if empirical and sweep:
+            drift = local.update_empirical(problem.units.scale)
+        # While an empirical covariance moves fast, solves are loose. The factors wait, or they would keep the errors.
+        looseness = max(1.0, LOOSENING * min(drift, 1.0) ** 2)
+        fit.local_step(looseness)
+        change, solved = fit.measure().change, fit.outcome.residual <= settings.cg_tol
+        # With no factors and no covariance to update, one local solve is the whole fit.
+        yield solved and (change <= settings.tol or not (problem.rank or empirical))
+        if not solved and looseness == 1:
+            return
 
 
 def solve(
@@ -55,72 +151,15 @@ def solve(
 ) -> Solution:
     plan = plan_tiles(values.shape, problem, runner.threads, tile_lengths or {})
     tensor = TiledTensor(values, plan, problem.units, settings.dtype, runner)
-    priors = [prior or _empirical_prior(tensor, axis) for axis, prior in enumerate(problem.priors)]
-    factors = initial_factors(priors, problem.rank, settings.seed)
-    warmup = min(settings.warmup, settings.max_sweeps - 1) if problem.rank else 0
-    cg_tol = min(settings.cg_tol, max(settings.tol, 300 * np.finfo(settings.dtype).eps))
-    empirical = any(term.empirical for term in problem.terms)
-
-    local: LocalStep | None = None
-    state: Any = None
-    estimates: Any = None
-    history: list[Sweep] = []
-    converged, drift, rho = False, float(empirical), problem.rho
-    observed = tensor.total(tile.squares, tensor.map(field("weights"), tensor.tiles))
-    targets = tensor.keep(tile.factor_targets, tensor.tiles, None)
-    for sweep in range(settings.max_sweeps):
-        if problem.rank:
-            for axis, grams, rhs in tensor.factor_statistics(targets, factors):
-                start = factors[axis].values
-                factors[axis] = priors[axis].solve(grams, rhs, rho, start, 10 * settings.cg_tol)
-                if sweep >= 2 and local is None:
-                    factors[axis] = priors[axis].factor(start + OVER_RELAXATION * (factors[axis].values - start))
-            factors = balance(factors)
-        rows = tensor.rows(factors)
-
-        outcome = Outcome(0, 0.0)
-        if problem.terms and sweep >= warmup:
-            if local is None:
-                if problem.amplitude:
-                    tensor.tiles = tensor.keep(tile.with_amplitude, tensor.tiles, rows, *problem.amplitude)
-                local = LocalStep(tensor, problem.terms, problem.gamma)
-            elif empirical:
-                drift = local.update_empirical(problem.units.scale)
-            outcome = local.solve(rows, cg_tol * max(1.0, LOOSENING * min(drift, 1.0) ** 2), settings.max_cg_steps)
-            state = local.state
-            if problem.rank:
-                targets = tensor.keep(tile.factor_targets, tensor.tiles, state)
-
-        previous, estimates = estimates, tensor.keep(tile.estimate, tensor.tiles, rows, state)
-        misfit, local_norm, moved, size = tensor.total(tile.sweep_sums, tensor.tiles, state, estimates, previous)
-        penalty = problem.rho * sum(factor.norms.sum() for factor in factors) + problem.gamma * local_norm
-        objective = float(misfit + penalty) / 2 * problem.units.scale**2
-        # The data has unit variance, so the floor only matters to a fit that has shrunk to nothing.
-        change = float(np.sqrt(moved / max(size, 1e-6)))
-        if not np.isfinite(objective):
-            raise FloatingPointError(f'sweep {sweep + 1} overflowed; set solver.dtype = "float64" or raise gamma')
-        history.append(Sweep(sweep + 1, "joint" if local else "global", objective, change, *outcome))
+    fit, converged = _Fit(tensor, problem, settings), False
+    for converged in itertools.islice(_sweeps(fit), settings.max_sweeps):
         if report:
-            report(history[-1])
-
-        rho = problem.rho
-        if problem.terms and local is None:
-            if empirical:
-                # An empirical covariance will grow to the residual's variance, so the warm-up weighs the prior
-                # against noise of that size. Else the CP part overfits, and the joint sweeps undo that slowly.
-                rho *= 1 + misfit / observed * problem.units.scale**2 / problem.gamma
-            warmup = sweep + 1 if change <= settings.tol else warmup
-            continue
-        solved = outcome.residual <= settings.cg_tol
-        stuck = not solved and outcome.steps == settings.max_cg_steps
-        # With no factors and no covariance to update, one local solve is the whole fit.
-        converged = solved and (change <= settings.tol or not (problem.rank or empirical))
-        if converged or stuck:
+            report(fit.history[-1])
+        if converged:
             break
-
-    global_part = tensor.assemble(tensor.map(reconstruct, rows, tensor.map(field("values"), tensor.tiles)))
-    local_part = tensor.assemble(tensor.map(tile.local_part, tensor.tiles, state))
-    return Solution(factors, history, converged, len(plan.tiles), global_part, local_part)
+    global_part = tensor.assemble(tensor.map(reconstruct, fit.rows, tensor.map(field("values"), tensor.tiles)))
+    local_part = tensor.assemble(tensor.map(tile.local_part, tensor.tiles, fit.local_state))
+    return Solution(fit.factors, fit.history, converged, global_part, local_part)
 
 
 def _empirical_prior(tensor: TiledTensor, axis: int) -> Prior:

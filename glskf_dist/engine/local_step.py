@@ -21,6 +21,7 @@ from glskf_dist.model.local import LocalSystem
 from glskf_dist.model.problem import LocalTerm
 from glskf_dist.model.tile import Local, Tile, inner, local_targets, squares
 
+SEAM_MARGIN = 3  # the residual gathers at the seams, so its norm must be smaller for the same worst entry
 HALO_TOL = 1e-3  # with halos, a tile's solve is not worth more digits than this
 
 
@@ -103,6 +104,8 @@ class LocalStep:
             # A dual fitted under another covariance has about the right shape but the wrong size.
             slope, own, _ = map(float, tensor.total(_line_sums, self.state, None, targets, gamma))
             self.state, self.stale = tensor.keep(_scale, self.state, slope / own if own else 0.0), False
+        if self.halos.needed:
+            tol /= SEAM_MARGIN
         direction: Any = None
         steps, curvature = 0, 1.0
         while True:

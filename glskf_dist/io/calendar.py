@@ -58,7 +58,7 @@ def _grid(times: pd.DatetimeIndex) -> tuple[np.ndarray, int] | None:
     step = int(spacings[counts.argmax()])
     # Loggers stamp a little early or late, so a tenth of a step is forgiven.
     rounded = int(round(float(np.median(np.repeat(spacings, counts))) / (60 * SECOND)) * 60 * SECOND)
-    for candidate in (step, rounded):
+    for candidate in (rounded, step):
         if candidate:
             slots = np.round(offsets / candidate).astype(int)
             near = np.abs(offsets - slots * candidate).max() <= candidate / 10

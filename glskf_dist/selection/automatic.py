@@ -19,7 +19,7 @@ from glskf_dist.selection.modes import Structure
 from glskf_dist.selection.profiles import fit_lengths
 from glskf_dist.selection.sample import Sample
 
-HELD_OUT = 0.1
+HELD_OUT = 0.15
 FIRST_STEPS = 10
 TRIAL_STEPS = 2
 LAST_STEPS = 4
@@ -73,7 +73,7 @@ class Candidate:
         """Fit the global part to `values`, as the solver's warm-up will."""
         setting, previous = self.setting, self.base
         if self.model.rank:
-            solver = replace(setting.config.solver, max_sweeps=setting.config.solver.warmup + 1)
+            solver = replace(setting.config.solver, max_sweeps=max(1, setting.config.solver.warmup))
             self.base = setting.to_learner(predict(values, self.model, setting.axes, setting.units, solver))
         self.residuals = setting.to_learner(values) - self.base
         self.learner.last = self.learner.last + previous - self.base
@@ -135,7 +135,8 @@ def residual_offsets(learner: Learner) -> np.ndarray:
 def search(sample: Sample, setting: Setting) -> Finding:
     values, given, seed = sample.values, setting.config.model, setting.config.solver.seed
     rng, observed = np.random.default_rng(seed), ~np.isnan(sample.values)
-    held = hold_out(observed, sample.wanted, HELD_OUT, rng)
+    coupled, smooth = setting.structure.coupled, setting.structure.smooth
+    held = hold_out(observed, sample.wanted, HELD_OUT, rng, None if coupled in smooth else coupled)
     training = np.where(held, np.nan, values)
     stack = Dictionary([], [np.eye(len(values))], np.ones((4, 1)), whole=False)
     learner = Learner([setting.dictionary(axis - 1) if axis else stack for axis in setting.modes], seed)
@@ -143,7 +144,7 @@ def search(sample: Sample, setting: Setting) -> Finding:
     first = Candidate(learner, _global_model(0, training, setting), setting).see(training).learn(FIRST_STEPS)
 
     index = np.nonzero(held)
-    along = max(setting.structure.smooth, default=len(setting.axes) - 1) + 1
+    along = max(smooth, default=len(setting.axes) - 1) + 1
     runs = [position // 24 if axis == along else position for axis, position in enumerate(index)]
     fibres = np.unique(np.ravel_multi_index(runs, held.shape), return_inverse=True)[1]
     best: Any = None
@@ -154,18 +155,16 @@ def search(sample: Sample, setting: Setting) -> Finding:
         candidate = Candidate(learner, _global_model(rank, training, setting), setting).see(training).learn(TRIAL_STEPS)
         estimate = candidate.estimate()
         errors = np.abs(estimate - values)[held].astype(float)
-        rmse = float(np.sqrt(np.mean(errors**2))) * setting.units.scale if len(errors) else np.nan
-        trials.append({"rank": rank, "rmse": rmse, "mae": errors.mean() * setting.units.scale})
-        log.info("search: rank %d has a held-out RMSE of %.4g", rank, rmse)
+        if len(errors):
+            trials.append({"rank": rank, "rmse": float(np.sqrt(np.mean(errors**2))) * setting.units.scale})
+            log.info("search: rank %d has a held-out RMSE of %.4g", *trials[-1].values())
         if best is None or (len(errors) and _wins(errors**1.5, best[2] ** 1.5, fibres)):
             best = candidate, estimate, errors
         else:
             break
 
     chosen, estimate, _ = best
-    coupled = setting.structure.coupled
-    offsets = {coupled: residual_offsets(chosen.learner)}
-    spread = calibrate(values, [(held, estimate)], offsets, setting.structure.smooth, setting.axes, setting.units)
+    spread = calibrate(values, held, estimate, residual_offsets(chosen.learner), setting.structure, setting.axes, setting.units)
     chosen.see(values).learn(LAST_STEPS)
     chosen.learner.last = 0.0
     return Finding(chosen.settings(), chosen.learner, spread, trials)

@@ -116,6 +116,6 @@ def _automatic(subject: Subject, config: Config) -> Choice:
         factors={**finding.model.factors, **given.factors},
         local=local_terms(learners, groups, axes, [axis - 1 for axis in setting.modes], gamma),
         amplitude=given.amplitude or finding.model.amplitude,
-        spread=given.spread or replace(finding.spread, offsets={axes[coupled].name: tuple(map(float, offsets))}),
+        spread=given.spread or replace(finding.spread, offsets=tuple(map(float, offsets))),
     )
     return Choice(model, finding.trials)

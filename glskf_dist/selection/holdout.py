@@ -1,19 +1,23 @@
 """Validation gaps that look like the real ones. Settings that suit scattered gaps are wrong for outages.
 
-Real gaps are sorted into three classes, and each class gets its share of the held-out entries:
-whole fibres (a sensor's day, a blackout, a pixel in all channels), shapes (outages, clouds) and scatter.
+Real gaps are sorted into four classes, and each class gets its share of the held-out entries: whole fibres
+(a sensor's day, a blackout, a pixel in all channels), many sensors down at once, shapes (outages, clouds) and scatter.
 """
 
 import numpy as np
+import scipy.ndimage
 
 CHANCE = 1e-4  # a run of gaps less likely than this under scatter counts as a shape
 SHAPES_SAMPLED = 300
 
 
-def hold_out(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """About `fraction` of the observed entries, for tiles stacked on a first axis. Some always stay."""
+def hold_out(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator, sensors: int | None = None) -> np.ndarray:
+    """About `fraction` of the observed entries, for tiles stacked on a first axis. Some always stay.
+
+    `sensors` is the axis of a tile along which entries can fail together without being neighbours.
+    """
     pairs = zip(observed, gaps, strict=True)
-    held = np.array([_imitate(seen, missing, fraction, rng) for seen, missing in pairs]) & observed
+    held = np.array([_imitate(seen, missing, fraction, rng, sensors) for seen, missing in pairs]) & observed
     if held.sum() < min(10, fraction * observed.sum()) or held.sum() > max(0.5, 1.5 * fraction) * observed.sum():
         held = (rng.random(observed.shape) < fraction) & observed
     return held if held.sum() < observed.sum() else np.zeros_like(held)
@@ -28,7 +32,7 @@ def disjoint_folds(observed: np.ndarray, gaps: np.ndarray, count: int, rng: np.r
     return [fold for fold in [*folds, left] if 0 < fold.sum() < observed.sum()]
 
 
-def _imitate(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:
+def _imitate(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator, sensors: int | None = None) -> np.ndarray:
     total, held = gaps.sum(), np.zeros(observed.shape, dtype=bool)
     if not total or not observed.any():
         return rng.random(observed.shape) < fraction
@@ -40,6 +44,16 @@ def _imitate(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.ra
             share = fraction * in_fibres.sum() / total
             held |= np.expand_dims(_imitate(~empty.squeeze(axis), in_fibres.max(axis), share, rng), axis)
             gaps = others
+    if sensors is not None and (crowded := _crowded(observed, gaps, sensors)).any():
+        together = gaps & np.expand_dims(crowded, sensors)
+        patterns = np.moveaxis(gaps, sensors, -1)[crowded]
+        share = min(1.0, fraction * together.sum() / total / patterns.mean())
+        # Each spell that is placed takes down the sensors of one real spell.
+        spells, count = scipy.ndimage.label(_imitate(observed.max(sensors) & ~crowded, crowded, share, rng))
+        picks = patterns[rng.integers(len(patterns), size=count + 1)]
+        picks[0] = False
+        held |= np.moveaxis(picks[spells], -1, sensors)
+        gaps = gaps & ~together
 
     rate = _scatter_rate(observed, gaps)
     shortest = max(2, int(np.ceil(np.log(CHANCE) / np.log(np.clip(rate, CHANCE, 0.999)))))
@@ -48,6 +62,13 @@ def _imitate(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.ra
     if shaped.any():
         held |= _paste_shapes(observed, shaped, runs, shortest, fraction * shaped.sum() / total, rng)
     return held | _scatter(observed, fraction * (gaps & ~shaped).sum() / total, rng)
+
+
+def _crowded(observed: np.ndarray, gaps: np.ndarray, axis: int) -> np.ndarray:
+    """The fibres along `axis` with far more gaps than independent failures would give."""
+    counts, sizes = gaps.sum(axis), np.maximum((gaps | observed).sum(axis), 1)
+    rate = np.median(counts / sizes)
+    return counts > sizes * (rate + 0.1) + 4 * np.sqrt(sizes * rate * (1 - rate) + 0.25)
 
 
 def _scatter(observed: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:

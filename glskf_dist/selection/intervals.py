@@ -18,21 +18,30 @@ from glskf_dist.errors import InputError
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.linalg.arrays import along
 from glskf_dist.model.problem import Units
+from glskf_dist.selection.modes import Structure
 
 REACH = 24  # no feature looks further along a mode
 RADII = (2, 10)
 COVERAGES = np.append(np.linspace(0, 0.99, 100), [0.995, 0.999, 1.0])
 LEVEL_KNOTS = (0.0, 0.03, 0.15, 0.5, 0.85, 0.97, 1.0)
 # Limits on the first coefficients: whatever the held-out errors say, intervals widen away from readings.
-LIMITS = [(None, None), (0.1, None), (0.0, None), (0.0, None)]
-FEATURES_BESIDE_LEVELS = 8
+LIMITS = [(None, None), (0.1, None), (0.0, None), (0.0, None), (0.0, None)]
+FEATURES_BESIDE_LEVELS = 9
 MOST_ERRORS = 60_000
 
 
 def _features(
-    filled: np.ndarray, observed: np.ndarray, offset: np.ndarray, smooth: Sequence[int], levels: Sequence[float]
+    filled: np.ndarray,
+    observed: np.ndarray,
+    company: np.ndarray,
+    offset: np.ndarray,
+    smooth: Sequence[int],
+    levels: Sequence[float],
 ) -> Iterator[np.ndarray]:
-    """`filled` is standardised. `offset` is the log of each entry's usual residual, and broadcasts."""
+    """`filled` is standardised. The next three broadcast against it.
+
+    `company` is the share observed along the coupled mode, and `offset` the log of the entry's usual residual.
+    """
     filled, seen = filled.astype(np.float32), observed.astype(np.float32)
     usual = np.exp(offset).astype(np.float32)
 
@@ -53,6 +62,7 @@ def _features(
 
     yield np.ones_like(filled)
     yield np.log(np.maximum(distance, 1))
+    yield np.broadcast_to(-np.log(company + 0.05), filled.shape)
     densities = [nearby(seen, radius) for radius in RADII]
     for density in densities:
         yield -np.log(density + 0.05)
@@ -65,30 +75,30 @@ def _features(
         yield np.interp(filled, levels, hat)
 
 
-def _offset(offsets: dict[int, np.ndarray], ndim: int) -> np.ndarray:
-    return sum((along(np.asarray(values), axis, ndim) for axis, values in offsets.items()), np.zeros((1,) * ndim))
-
-
 def calibrate(
     values: np.ndarray,
-    trials: Sequence[tuple[np.ndarray, np.ndarray]],
-    offsets: dict[int, np.ndarray],
-    smooth: Sequence[int],
+    held: np.ndarray,
+    estimate: np.ndarray,
+    offsets: np.ndarray,
+    structure: Structure,
     axes: Sequence[Axis],
     units: Units,
 ) -> Spread:
-    """Fit the width to `trials`: pairs of a held-out mask and the estimate made without it, like `values` a stack."""
-    observed = ~np.isnan(values)
+    """Fit the width to the errors of `estimate`, which did not see the `held` entries of a stack of tiles."""
+    observed, coupled = ~np.isnan(values), structure.coupled + 1
     levels = np.quantile(values[observed], LEVEL_KNOTS) if observed.any() else np.zeros(len(LEVEL_KNOTS))
     levels = levels + 1e-6 * (np.arange(len(levels)) - len(levels) // 2)
-    offset, stacked = _offset(offsets, len(axes))[None], [axis + 1 for axis in smooth]
-    blocks, misses = [], []
-    for held, estimate in trials:
-        training = observed & ~held
-        features = _features(np.where(training, values, estimate), training, offset, stacked, list(levels))
-        blocks.append(np.column_stack([feature[held] for feature in features]))
-        misses.append(np.abs(estimate - values)[held])
-    design, errors = np.concatenate(blocks).astype(float), np.concatenate(misses).astype(float)
+    training = observed & ~held
+    features = _features(
+        np.where(training, values, estimate),
+        training,
+        training.mean(axis=coupled, keepdims=True),
+        along(offsets, coupled, values.ndim),
+        [axis + 1 for axis in structure.smooth],
+        list(levels),
+    )
+    design = np.column_stack([feature[held] for feature in features]).astype(float)
+    errors = np.abs(estimate - values)[held].astype(float)
     coefficients = np.zeros(design.shape[1])
     coefficients[1] = LIMITS[1][0]
     if len(errors) >= 10:
@@ -100,7 +110,9 @@ def calibrate(
     else:
         quantiles = -np.log1p(-np.minimum(COVERAGES, 0.9999)) * np.nanstd(np.append(values, 0.0))
     return Spread(
-        modes=tuple(axes[axis].name for axis in smooth),
+        modes=tuple(axes[axis].name for axis in structure.smooth),
+        coupled=axes[structure.coupled].name,
+        offsets=tuple(map(float, offsets)),
         centre=units.mean,
         scale=units.scale,
         levels=tuple(map(float, levels)),
@@ -132,7 +144,7 @@ def check_spread(spread: Spread, axes: Sequence[Axis]) -> None:
     sizes = {axis.name: axis.size for axis in axes}
     fits = (
         all(name in sizes for name in spread.modes)
-        and all(sizes.get(name) == len(values) for name, values in spread.offsets.items())
+        and sizes.get(spread.coupled) == len(spread.offsets)
         and len(spread.coefficients) == FEATURES_BESIDE_LEVELS + len(spread.levels)
         and len(spread.quantiles) == len(COVERAGES)
     )
@@ -140,11 +152,16 @@ def check_spread(spread: Spread, axes: Sequence[Axis]) -> None:
         raise InputError("model.spread was calibrated on data with other modes; remove it, or choose the model anew")
 
 
-def _block_size(
-    filled: np.ndarray, observed: np.ndarray, offset: np.ndarray, smooth: list[int], spread: Spread
-) -> np.ndarray:
-    features = _features((filled - spread.centre) / spread.scale, observed, offset, smooth, spread.levels)
+def _block_size(filled: np.ndarray, *others: np.ndarray, smooth: list[int], spread: Spread) -> np.ndarray:
+    observed, company, offset = others
+    features = _features((filled - spread.centre) / spread.scale, observed, company, offset, smooth, spread.levels)
     return np.exp(sum(weight * feature for weight, feature in zip(spread.coefficients, features, strict=True)))
+
+
+def _spread_over(array: da.Array, other: da.Array) -> da.Array:
+    """`array` broadcast to the shape and chunks of `other`, with no chunk larger on the way."""
+    chunks = tuple(own if size == 1 else theirs for size, own, theirs in zip(array.shape, array.chunks, other.chunks, strict=True))
+    return da.broadcast_to(array.rechunk(chunks), other.shape, chunks=other.chunks)
 
 
 def half_width(values: da.Array, estimate: da.Array, spread: Spread, axes: Sequence[Axis], coverage: float) -> da.Array:
@@ -155,12 +172,14 @@ def half_width(values: da.Array, estimate: da.Array, spread: Spread, axes: Seque
     chunks = {axis: max(2 * REACH, *estimate.chunks[axis]) for axis in smooth}
     estimate = estimate.rechunk(chunks)
     values = values.rechunk(estimate.chunks)
-    offset = _offset({names.index(name): np.array(row) for name, row in spread.offsets.items()}, len(axes))
+    observed, coupled = ~da.isnan(values), names.index(spread.coupled)
+    company = observed.mean(axis=coupled, keepdims=True, dtype=np.float32)
+    offset = along(da.from_array(np.array(spread.offsets, dtype=np.float32)), coupled, len(axes))
     size = da.map_overlap(
         partial(_block_size, smooth=smooth, spread=spread),
-        da.where(da.isnan(values), estimate, values),
-        ~da.isnan(values),
-        da.broadcast_to(offset.astype(np.float32), values.shape).rechunk(values.chunks),
+        da.where(observed, values, estimate),
+        observed,
+        *(_spread_over(array, values) for array in (company, offset)),
         depth={axis: REACH if axis in smooth and values.numblocks[axis] > 1 else 0 for axis in range(len(axes))},
         boundary="none",
         meta=np.empty((0,) * len(axes)),
