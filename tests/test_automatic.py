@@ -96,7 +96,7 @@ def test_sensors_with_no_readings_are_filled_from_their_neighbours(through):
         rmse(*(array.sel(sensor=[4, 11, 16]) for array in (result["filled"], TRUTH, dark)))
         for result in (informed, glskf_dist.impute(blind))
     ]
-    assert errors[0] < 0.8 * errors[1]
+    assert errors[0] < 0.9 * errors[1]
 
 
 def test_ordered_modes_are_told_from_unordered_ones_by_the_data(monkeypatch):

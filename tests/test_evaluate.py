@@ -45,7 +45,7 @@ def test_pattern_has_its_shape_whatever_the_chunks_and_order(pattern, cell):
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_patterns_work_without_coordinates(pattern):
-    scores = glskf_dist.evaluate(field((8, 12, 96))[1], glskf("abc"), pattern=pattern, fraction=0.25)
+    scores = glskf_dist.evaluate(field((8, 12, 96))[1], glskf("abc"), pattern=pattern, fraction=0.4)
     assert scores.loc["glskf", "rmse"] < scores.loc["historical_mean", "rmse"]
 
 

@@ -40,15 +40,15 @@ def test_distances_and_durations_come_from_the_coordinate():
         np.testing.assert_allclose(to_dense(matrix), oracle.kernel("matern32", minutes, 25), atol=1e-12)
 
 
-def test_sum_of_periodic_constant_and_identity_in_blocks():
+def test_sum_of_periodic_constant_and_identity():
     kernels = (
-        Kernel("periodic", weight=2.0, period=3.0, length_scale=0.7, block=5),
-        Kernel("constant", weight=0.5, block=5),
+        Kernel("periodic", weight=2.0, period=3.0, length_scale=0.7),
+        Kernel("constant", weight=0.5),
         Kernel("identity"),
     )
     lag = np.subtract.outer(np.arange(5), np.arange(5))
-    block = 2 * np.exp(-2 * np.sin(np.pi * lag / 3) ** 2 / 0.49) + 0.5 + np.eye(5)
-    np.testing.assert_allclose(to_dense(build.covariance(kernels, Axis("x", 10))), np.kron(np.eye(2), block))
+    expected = 2 * np.exp(-2 * np.sin(np.pi * lag / 3) ** 2 / 0.49) + 0.5 + np.eye(5)
+    np.testing.assert_allclose(to_dense(build.covariance(kernels, Axis("x", 5))), expected)
 
 
 def test_graph_kernel_is_the_regularised_laplacian():

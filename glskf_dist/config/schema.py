@@ -18,9 +18,9 @@ FORMAT_VERSION = 1
 DISTANCE_KINDS = ("exponential", "matern32", "matern52", "squared_exponential")
 KEYS_OF_KIND = {
     "identity": (),
-    **dict.fromkeys(DISTANCE_KINDS, ("length_scale", "taper", "block")),
-    "periodic": ("period", "length_scale", "taper", "block"),
-    "constant": ("taper", "block"),
+    **dict.fromkeys(DISTANCE_KINDS, ("length_scale", "taper")),
+    "periodic": ("period", "length_scale", "taper"),
+    "constant": ("taper",),
     "graph": ("length_scale", "smoothness", "taper"),
     "empirical": (),
     "given": ("covariance", "precision", "labels"),
@@ -60,7 +60,6 @@ class Kernel:
     length_scale: float | str | None = _key(checks.length_or_auto)
     taper: float | str | None = _key(checks.length_or_auto)
     period: float | str | None = _key(checks.length)
-    block: int | None = _key(checks.whole(1))
     smoothness: float | None = _key(checks.positive)
     covariance: Any = _key(read_matrix)
     precision: Any = _key(read_matrix)

@@ -52,6 +52,8 @@ class _Fit:
         self.tensor, self.problem, self.settings = tensor, problem, settings
         self.priors = [prior or _empirical_prior(tensor, axis) for axis, prior in enumerate(problem.priors)]
         self.factors = initial_factors(self.priors, problem.rank, settings.seed)
+        if not tensor.total(tile.squares, tensor.map(field("values"), tensor.tiles)):  # constant data: zero is exact
+            self.factors = [Factor(0 * factor.values, 0 * factor.norms) for factor in self.factors]
         self.rows = tensor.rows(self.factors)
         self.local: LocalStep | None = None
         self.outcome = Outcome(0, 0.0)
@@ -93,7 +95,9 @@ class _Fit:
     def measure(self) -> Sweep:
         tensor, problem, state, previous = self.tensor, self.problem, self.local_state, self.estimates
         self.estimates = tensor.keep(tile.estimate, tensor.tiles, self.rows, state)
-        self.misfit, local_norm, moved, size = tensor.total(tile.sweep_sums, tensor.tiles, state, self.estimates, previous)
+        self.misfit, local_norm, moved, size = tensor.total(
+            tile.sweep_sums, tensor.tiles, state, self.estimates, previous
+        )
         penalty = problem.rho * sum(factor.norms.sum() for factor in self.factors) + problem.gamma * local_norm
         objective = float(self.misfit + penalty) / 2 * problem.units.scale**2
         if not np.isfinite(objective):
@@ -125,20 +129,20 @@ def _sweeps(fit: _Fit) -> Iterator[bool]:
         if settled:
             break
 
-    local, drift = fit.begin_local_part(), 0.0
-    for sweep in itertools.count():
-        if problem.rank and sweep and fit.outcome.residual <= settings.cg_tol:
-            fit.factor_step(problem.rho)
-        if empirical and sweep:
-            drift = local.update_empirical(problem.units.scale)
-        # While an empirical covariance moves fast, solves are loose. The factors wait, or they would keep the errors.
-        looseness = max(1.0, LOOSENING * min(drift, 1.0) ** 2)
+    local, looseness = fit.begin_local_part(), 1.0
+    while True:
         fit.local_step(looseness)
-        change, solved = fit.measure().change, fit.outcome.residual <= settings.cg_tol
+        change, tight = fit.measure().change, looseness == 1
+        solved = tight and fit.outcome.residual <= settings.cg_tol
         # With no factors and no covariance to update, one local solve is the whole fit.
         yield solved and (change <= settings.tol or not (problem.rank or empirical))
-        if not solved and looseness == 1:
+        if tight and not solved:
             return
+        # While an empirical covariance moves fast, solves are loose. The factors wait, or they would keep the errors.
+        if problem.rank and tight:
+            fit.factor_step(problem.rho)
+        if empirical:
+            looseness = max(1.0, LOOSENING * min(local.update_empirical(problem.units.scale), 1.0) ** 2)
 
 
 def solve(

@@ -4,6 +4,8 @@ Each tile solves the dual system on its window and keeps its own part (restricte
 The residual is that of the whole system, so the answer does not depend on the tiling.
 """
 
+import logging
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,6 +25,9 @@ from glskf_dist.model.tile import Local, Tile, inner, local_targets, squares
 
 SEAM_MARGIN = 3  # the residual gathers at the seams, so its norm must be smaller for the same worst entry
 HALO_TOL = 1e-3  # with halos, a tile's solve is not worth more digits than this
+QUIET_SECONDS = 2
+
+log = logging.getLogger("glskf_dist")
 
 
 class Outcome(NamedTuple):
@@ -107,12 +112,15 @@ class LocalStep:
         if self.halos.needed:
             tol /= SEAM_MARGIN
         direction: Any = None
-        steps, curvature = 0, 1.0
+        steps, curvature, spoke = 0, 1.0, time.monotonic()
         while True:
             residuals = tensor.keep(_residual, tensor.tiles, targets, self.state, gamma)
             relative = tensor.total(squares, residuals) ** 0.5 / size
             if relative <= tol or steps == max_steps:
                 return Outcome(steps, relative)
+            if time.monotonic() - spoke > QUIET_SECONDS:
+                progress, spoke = {"change": relative, "tol": tol}, time.monotonic()
+                log.info("local solve: step %d, residual %.1e", steps, relative, extra=progress)
             steps += 1
             tile_tol = max(0.9 * tol / relative, HALO_TOL if self.halos.needed else 0.0)
             search = self._spread(

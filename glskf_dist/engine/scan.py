@@ -15,7 +15,6 @@ from glskf_dist.model.problem import Units
 class Summary(NamedTuple):
     units: Units
     counts: list[np.ndarray]  # the number of observed values at each index of each mode
-    constant: bool
 
 
 class _Moments:
@@ -66,4 +65,4 @@ def scan(values: da.Array, runner: Runner) -> Summary:
     units = Units(total.low, 1.0) if flat else Units(total.mean, (total.squares / total.count) ** 0.5)
     if not 0 < units.scale < np.inf:
         raise InputError("the variance of the data is beyond the range of float64; change its unit")
-    return Summary(units, np.split(counted, np.cumsum(values.shape)[:-1]), flat)
+    return Summary(units, np.split(counted, np.cumsum(values.shape)[:-1]))

@@ -33,7 +33,7 @@ def sparse_precision(kernels: KernelSum, axis: Axis) -> Any | None:
             return scipy.sparse.csr_array(_given(first, axis)) / first.weight
     if axis.size <= DENSE_LIMIT:
         return None
-    if any(kernel.kind in ("identity", "graph", "given", "empirical") or kernel.block for kernel in kernels):
+    if any(kernel.kind in ("identity", "graph", "given", "empirical") for kernel in kernels):
         raise _too_long(axis, "this factor prior", "distance kernels, one graph kernel with no taper, or a precision")
     parts = [(kernel.weight, profile(kernel, axis)) for kernel in kernels]
     return markov_precision(lambda distance: np.sum([w * part(distance) for w, part in parts], 0), axis.points)

@@ -53,10 +53,6 @@ def profile(kernel: Kernel, axis: Axis) -> Profile:
 
 def distance_covariance(kernel: Kernel, axis: Axis) -> Covariance:
     correlation, points = profile(kernel, axis), axis.points
-    if kernel.block:
-        count = max(1, round(axis.size / kernel.block))
-        blocks = [correlation(np.abs(part[:, None] - part)) for part in np.array_split(points, count)]
-        return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
     if axis.positions is None:
         return Stationary(np.trim_zeros(correlation(points), "b"), axis.size)
     if axis.size <= DENSE_LIMIT and not kernel.taper:

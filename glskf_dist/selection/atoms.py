@@ -14,8 +14,8 @@ from glskf_dist.linalg.spectral import EIGEN_LIMIT
 # The terms start as: what repeats from day to day, slow residuals, fast residuals, and noise.
 TERM_VARIANCES = (0.6, 0.2, 0.1, 0.05)
 SCALES = {"exponential": (2, 8, 32, 128), "matern32": (1.5, 4, 12, 36)}
+SMOOTHNESS = (2.0, 20.0)
 TAPER_IN_SCALES = 6
-BLOCK = 28  # a repeated mode too long for the sample is correlated within blocks of about this length
 DAY_SECONDS = 86_400
 SMALLEST_SHARE = 1e-6
 
@@ -28,18 +28,11 @@ class Dictionary:
     matrices: list[Covariance]
     start: np.ndarray  # (terms, kernels)
     whole: bool  # the window is the whole mode, so a matrix learned on it is one for the model
-    block: int | None = None
+    smooth: bool = False
 
     def mixture(self, shares: np.ndarray) -> KernelSum:
         kept = [(kernel, share) for kernel, share in zip(self.kernels, shares, strict=True) if share > SMALLEST_SHARE]
-        return tuple(
-            replace(
-                kernel,
-                weight=float(f"{share * kernel.weight:.4g}"),
-                block=None if kernel.kind in ("identity", "graph") else self.block,
-            )
-            for kernel, share in kept
-        )
+        return tuple(replace(kernel, weight=float(f"{share * kernel.weight:.4g}")) for kernel, share in kept)
 
 
 def _smooth_atoms(axis: Axis, whole: bool) -> list[tuple[Kernel, tuple[float, ...]]]:
@@ -70,7 +63,7 @@ def _rough_atoms(axis: Axis, coupled: bool) -> list[tuple[Kernel, tuple[float, .
         alone, shared, minor = (2, 2, 2, 30), (1, 1, 1, 1), (1, 1, 1, 1)
     atoms: list[tuple[Kernel, tuple[float, ...]]] = [(Kernel("identity"), alone), (Kernel("constant"), shared)]
     if axis.graph:
-        atoms += [(Kernel("graph", smoothness=smoothness), minor) for smoothness in (2.0, 20.0)]
+        atoms += [(Kernel("graph", smoothness=smoothness), minor) for smoothness in SMOOTHNESS]
     elif not axis.categorical and axis.size > 2:
         atoms.append((Kernel("exponential", length_scale=2.0), minor))
         if coupled and axis.size > 16:
@@ -83,8 +76,8 @@ def _rough_atoms(axis: Axis, coupled: bool) -> list[tuple[Kernel, tuple[float, .
 def dictionary(axis: Axis, smooth: bool, coupled: bool, whole: bool) -> Dictionary:
     """`axis` describes the sample's window."""
     atoms = _smooth_atoms(axis, whole) if smooth else _rough_atoms(axis, coupled)
-    if not whole:
-        atoms = [(replace(kernel, taper=4.0) if kernel.kind == "graph" else kernel, mix) for kernel, mix in atoms]
+    if axis.graph and not whole:  # the solver will cut this mode along the graph, so nothing may reach far
+        atoms = [(replace(k, taper=4.0) if k.kind == "graph" else k, mix) for k, mix in atoms if k.kind != "constant"]
     kernels, matrices = [], []
     for kernel, _ in atoms:
         matrix = build.covariance((kernel,), axis)
@@ -96,6 +89,4 @@ def dictionary(axis: Axis, smooth: bool, coupled: bool, whole: bool) -> Dictiona
         kernels.append(kernel)
         matrices.append(matrix)
     start = np.array([mix for _, mix in atoms], dtype=float).T
-    return Dictionary(
-        kernels, matrices, start / start.sum(axis=1, keepdims=True), whole, None if whole or smooth else BLOCK
-    )
+    return Dictionary(kernels, matrices, start / start.sum(axis=1, keepdims=True), whole, smooth)

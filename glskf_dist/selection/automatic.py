@@ -140,7 +140,6 @@ def search(sample: Sample, setting: Setting) -> Finding:
     training = np.where(held, np.nan, values)
     stack = Dictionary([], [np.eye(len(values))], np.ones((4, 1)), whole=False)
     learner = Learner([setting.dictionary(axis - 1) if axis else stack for axis in setting.modes], seed)
-    log.info("search: learning the local covariance on %d of the observed values", observed.sum())
     first = Candidate(learner, _global_model(0, training, setting), setting).see(training).learn(FIRST_STEPS)
 
     index = np.nonzero(held)
@@ -164,7 +163,9 @@ def search(sample: Sample, setting: Setting) -> Finding:
             break
 
     chosen, estimate, _ = best
-    spread = calibrate(values, held, estimate, residual_offsets(chosen.learner), setting.structure, setting.axes, setting.units)
+    spread = calibrate(
+        values, held, estimate, residual_offsets(chosen.learner), setting.structure, setting.axes, setting.units
+    )
     chosen.see(values).learn(LAST_STEPS)
     chosen.learner.last = 0.0
     return Finding(chosen.settings(), chosen.learner, spread, trials)

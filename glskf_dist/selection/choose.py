@@ -1,5 +1,6 @@
 """Complete the settings that the user left open. The searches run as tasks, on samples that workers cut."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from glskf_dist.selection import automatic, folds, modes, profiles
 from glskf_dist.selection.export import local_terms
 from glskf_dist.selection.learner import NOISE_FLOOR
 from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_windows, read_sample, shrink
+
+log = logging.getLogger("glskf_dist")
 
 
 class Choice(NamedTuple):
@@ -67,6 +70,7 @@ def choose(subject: Subject, config: Config) -> Choice:
         return _automatic(subject, replace(config, model=model))
     trials: list[dict[str, Any]] = []
     if folds.open_settings(model):
+        log.info("search: cross-validating %s", ", ".join(folds.open_settings(model)))
         windows = subject.pilot(config.search.sample_size)[:1]
         small, axes = folds.restrict_model(model, subject.axes, windows[0]), subject.axes_in(windows[0])
         best, trials = subject.run(folds.cross_validate, windows, small, axes, subject.summary.units, config)
@@ -101,6 +105,8 @@ def _automatic(subject: Subject, config: Config) -> Choice:
         setting = automatic.Setting(subject.axes_in(windows[0]), whole, structure, subject.summary.units, small)
         return subject.on_sample(function, windows, setting, *arguments), setting
 
+    tile = " x ".join(f"{len(indices)} {axis.name}" for axis, indices in zip(axes, first[0], strict=True))
+    log.info("search: learning the model on %d tile(s) of %s", len(first) * len(groups), tile)
     main, setting = job(automatic.search, groups[0])
     (finding,) = subject.runner.compute(main)
     others = subject.runner.compute(*(job(automatic.learn_group, group, finding)[0] for group in groups[1:]))

@@ -8,8 +8,12 @@ import scipy.sparse
 
 from glskf_dist.config import Kernel, KernelSum, Term
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.kernels.build import covariance
+from glskf_dist.linalg.covariance import Covariance
 from glskf_dist.linalg.spectral import EIGEN_LIMIT
-from glskf_dist.selection.learner import NOISE_FLOOR, Learner
+from glskf_dist.selection.learner import NOISE_FLOOR, Learner, shared_basis
+
+BLOCK = 28  # a repeated mode too long for the sample is correlated within blocks of about this length
 
 
 def _storable(matrix: np.ndarray) -> np.ndarray:
@@ -20,6 +24,12 @@ def _storable(matrix: np.ndarray) -> np.ndarray:
     while np.linalg.eigvalsh(matrix)[0] <= 1e-13 * matrix.max():
         matrix = (matrix + np.diag(1e-6 * matrix.diagonal() + 1e-12 * matrix.max())).astype(np.float32).astype(float)
     return matrix
+
+
+def _commuting(matrices: Sequence[Covariance]) -> list[np.ndarray]:
+    """Each term's diagonal in the shared basis. That is all the learner saw, and the solver is far faster on it."""
+    basis = shared_basis(matrices, np.empty(0))
+    return [_storable((basis.vectors * basis.spectrum(matrix)) @ basis.vectors.T) for matrix in matrices]
 
 
 def _in_groups(blocks: Sequence[np.ndarray], groups: Sequence[np.ndarray]) -> Any:
@@ -43,16 +53,18 @@ def local_terms(
         if place < 0:
             continue
         axis, dictionary = axes[place], learner.dictionaries[mode]
-        if not dictionary.whole or (mode and axis.size > EIGEN_LIMIT):
+        if dictionary.whole and mode == 0:
+            matrices = [_in_groups([_storable(each.matrix(term, 0)) for each in learners], groups) for term in terms]
+        elif dictionary.whole and axis.size <= EIGEN_LIMIT:
+            matrices = _commuting([learner.matrix(term, mode) for term in terms])
+        elif dictionary.whole or dictionary.smooth or axis.graph:
             by_mode[axis.name] = [dictionary.mixture(learner.shares[mode][term]) for term in terms]
             continue
-        if mode == 0:
-            matrices = [_in_groups([_storable(each.matrix(term, 0)) for each in learners], groups) for term in terms]
         else:
-            # The learner saw only each term's diagonal in the shared basis. The solver is fastest on just that, too.
-            basis = learner.basis(mode, np.empty(0))
-            spectra = [basis.spectrum(learner.matrix(term, mode)) for term in terms]
-            matrices = [_storable((basis.vectors * spectrum) @ basis.vectors.T) for spectrum in spectra]
+            mixtures = [dictionary.mixture(learner.shares[mode][term]) for term in terms]
+            blocks = np.array_split(np.arange(axis.size), max(1, round(axis.size / BLOCK)))
+            by_block = [_commuting([covariance(mix, axis.take(block)) for mix in mixtures]) for block in blocks]
+            matrices = [_in_groups(parts, blocks) for parts in zip(*by_block, strict=True)]
         by_mode[axis.name] = [(Kernel("given", covariance=matrix, labels=axis.labels),) for matrix in matrices]
     scale = gamma / NOISE_FLOOR
     return tuple(

@@ -11,7 +11,9 @@ CHANCE = 1e-4  # a run of gaps less likely than this under scatter counts as a s
 SHAPES_SAMPLED = 300
 
 
-def hold_out(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator, sensors: int | None = None) -> np.ndarray:
+def hold_out(
+    observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator, sensors: int | None = None
+) -> np.ndarray:
     """About `fraction` of the observed entries, for tiles stacked on a first axis. Some always stay.
 
     `sensors` is the axis of a tile along which entries can fail together without being neighbours.
@@ -32,7 +34,9 @@ def disjoint_folds(observed: np.ndarray, gaps: np.ndarray, count: int, rng: np.r
     return [fold for fold in [*folds, left] if 0 < fold.sum() < observed.sum()]
 
 
-def _imitate(observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator, sensors: int | None = None) -> np.ndarray:
+def _imitate(
+    observed: np.ndarray, gaps: np.ndarray, fraction: float, rng: np.random.Generator, sensors: int | None = None
+) -> np.ndarray:
     total, held = gaps.sum(), np.zeros(observed.shape, dtype=bool)
     if not total or not observed.any():
         return rng.random(observed.shape) < fraction

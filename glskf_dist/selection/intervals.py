@@ -160,7 +160,9 @@ def _block_size(filled: np.ndarray, *others: np.ndarray, smooth: list[int], spre
 
 def _spread_over(array: da.Array, other: da.Array) -> da.Array:
     """`array` broadcast to the shape and chunks of `other`, with no chunk larger on the way."""
-    chunks = tuple(own if size == 1 else theirs for size, own, theirs in zip(array.shape, array.chunks, other.chunks, strict=True))
+    chunks = tuple(
+        own if size == 1 else theirs for size, own, theirs in zip(array.shape, array.chunks, other.chunks, strict=True)
+    )
     return da.broadcast_to(array.rechunk(chunks), other.shape, chunks=other.chunks)
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glskf_dist.linalg.arrays import unfolding
-from glskf_dist.linalg.covariance import weighted_sum
+from glskf_dist.linalg.covariance import Covariance, weighted_sum
 from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance, invert_lower
 from glskf_dist.selection.atoms import TERM_VARIANCES, Dictionary
 
@@ -63,6 +63,26 @@ def _matrix_step(
     return (basis * np.minimum(1 + np.abs(moves), 30.0) ** (pace * np.sign(moves))) @ basis.T
 
 
+def shared_basis(matrices: Sequence[Covariance], like: np.ndarray) -> Basis:
+    """The eigenvectors that all terms share on a mode: in the main, those of the first."""
+    return Basis(weighted_sum([1, 0.01], matrices[:2]), like)
+
+
+def _through_neighbours(matrix: np.ndarray, mixture: np.ndarray, dark: np.ndarray) -> np.ndarray:
+    """`matrix`, in which the indices with no reading follow the others as they do under `mixture`.
+
+    Nothing can be learned of their own size, and the common one would mute a neighbour's large swings.
+    """
+    lit = ~dark
+    follow = np.eye(len(matrix))[:, lit]
+    known = mixture[np.ix_(lit, lit)] + 1e-9 * np.eye(lit.sum())
+    follow[dark] = np.linalg.solve(known, mixture[np.ix_(lit, dark)]).T
+    own = mixture[np.ix_(dark, dark)] - follow[dark] @ mixture[np.ix_(lit, dark)]
+    whole = follow @ matrix[np.ix_(lit, lit)] @ follow.T
+    whole[np.ix_(dark, dark)] += own * matrix.diagonal()[lit].mean()
+    return whole
+
+
 class Learner:
     def __init__(self, dictionaries: Sequence[Dictionary], seed: int) -> None:
         self.dictionaries = list(dictionaries)
@@ -72,6 +92,7 @@ class Learner:
         self.scales = np.ones((len(self.weights), dictionaries[0].matrices[0].shape[0]))
         self.free: dict[tuple[int, int], np.ndarray] = {}  # by (term, mode): matrices that have left the dictionary
         self.amplitude: np.ndarray | None = None
+        self.dark = np.zeros(self.scales.shape[1], dtype=bool)  # indices of the coupled mode with no reading
         self.only_coupled = False
         self.steps = 0
         self.last: np.ndarray | float = 0.0
@@ -93,17 +114,17 @@ class Learner:
 
     def matrix(self, term: int, mode: int) -> np.ndarray:
         matrix = self.free[term, mode] if (term, mode) in self.free else self.mixture(term, mode)
-        return matrix * np.sqrt(np.outer(self.scales[term], self.scales[term])) if mode == 0 else matrix
-
-    def basis(self, mode: int, like: np.ndarray) -> Basis:
-        """The eigenvectors that all terms share on a mode: in the main, those of the first."""
-        return Basis(weighted_sum([1, 0.01], [self.matrix(term, mode) for term in (0, 1)]), like)
+        if mode:
+            return matrix
+        matrix = matrix * np.sqrt(np.outer(self.scales[term], self.scales[term]))
+        return _through_neighbours(matrix, self.mixture(term, 0), self.dark) if self.dark.any() else matrix
 
     def spectral(self, like: np.ndarray) -> tuple[SpectralCovariance, list[list[np.ndarray]]]:
-        """The present model, and the spectra of its terms on the modes after the first."""
+        """The present model of the values `like`, and the spectra of its terms on the modes after the first."""
         terms, modes = range(len(self.weights)), range(1, like.ndim)
+        self.dark = np.isnan(like).reshape(len(like), -1).all(axis=1) & ~np.isnan(like).all()
         matrices = [[self.matrix(term, mode) for term in terms] for mode in modes]
-        bases = [self.basis(mode, like) for mode in modes]
+        bases = [shared_basis(row, like) for row in matrices]
         spectra = [
             [np.maximum(basis.spectrum(row[term]), 1e-9) for basis, row in zip(bases, matrices, strict=True)]
             for term in terms
