@@ -4,7 +4,7 @@ import pytest
 import scipy.fft
 import scipy.linalg
 import scipy.sparse
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from glskf_dist.linalg import operators
@@ -20,10 +20,11 @@ def toeplitz(column, size):
 
 
 @pytest.mark.parametrize("kind", [operators.Dense, operators.Banded, operators.Toeplitz, operators.Sparse])
+@example(shape=[600, 2], size=70, reach=5, place=1)
 @given(shape=shapes, size=st.integers(1, 110), reach=st.integers(0, 50), place=st.integers(0, 3))
 def test_mode_product_matches_dense_matrix(kind, shape, size, reach, place):
     rng, axis = np.random.default_rng(size), place % len(shape)
-    shape[axis] = size
+    shape = [*shape[:axis], size, *shape[axis + 1 :]]
     tensor, column = rng.standard_normal(shape), rng.standard_normal(min(reach + 1, size))
     cases = [(Stationary(column, size), toeplitz(column, size))]
     if kind is not operators.Toeplitz:

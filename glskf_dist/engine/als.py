@@ -20,7 +20,8 @@ from glskf_dist.model.problem import Problem
 
 EMPIRICAL_SHRINKAGE = 0.1
 OVER_RELAXATION = 1.6  # any step below twice the exact one still lowers the objective
-LOOSENING = 60  # times cg_tol, for a solve whose empirical covariance has just changed by all of its size
+SETTLED = 0.15  # the relative change of an empirical covariance below which solves are tight
+LOOSENING = 150  # times cg_tol, for a solve whose empirical covariance has just changed by all of its size
 
 
 class Sweep(NamedTuple):
@@ -142,7 +143,8 @@ def _sweeps(fit: _Fit) -> Iterator[bool]:
         if problem.rank and tight:
             fit.factor_step(problem.rho)
         if empirical:
-            looseness = max(1.0, LOOSENING * min(local.update_empirical(problem.units.scale), 1.0) ** 2)
+            drift = min(local.update_empirical(problem.units.scale), 1.0)
+            looseness = LOOSENING * drift if drift > SETTLED else 1.0
 
 
 def solve(

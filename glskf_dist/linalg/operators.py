@@ -13,7 +13,7 @@ import scipy.sparse
 from glskf_dist.linalg.arrays import Array, beside, namespace, sparse_beside
 from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense, to_sparse
 
-BAND_ROWS = 32
+SLAB = 512  # fibres in one GEMM along the last axis
 # Costs are in multiply-adds of a GEMM for each entry of the tensor.
 PASS_COST = 30
 FFT_COST = 25
@@ -24,14 +24,6 @@ class ModeOperator(Protocol):
     def multiply(self, tensor: Array, out: Array) -> None: ...
 
 
-def _gemm(matrix: Array, tensor: Array, out: Array) -> None:
-    xp = namespace(tensor)
-    if tensor.shape[2] == 1:
-        xp.matmul(tensor[:, :, 0], matrix.T, out=out[:, :, 0])
-    else:
-        xp.matmul(matrix, tensor, out=out)
-
-
 class Dense:
     """One GEMM: for short modes."""
 
@@ -39,7 +31,10 @@ class Dense:
         self.matrix = beside(to_dense(matrix), like)
 
     def multiply(self, tensor: Array, out: Array) -> None:
-        _gemm(self.matrix, tensor, out)
+        if tensor.shape[2] == 1:
+            namespace(tensor).matmul(tensor[:, :, 0], self.matrix.T, out=out[:, :, 0])
+        else:
+            namespace(tensor).matmul(self.matrix, tensor, out=out)
 
 
 class Banded:
@@ -47,22 +42,36 @@ class Banded:
 
     def __init__(self, matrix: Covariance, like: Array) -> None:
         size, reach = matrix.shape[0], _bandwidth(matrix)
-        shared = None
+        height = _block_height(reach)
+
+        def both_ways(block: np.ndarray) -> tuple[Array, Array]:
+            return beside(block, like), beside(np.ascontiguousarray(block.T), like)
+
         if isinstance(matrix, Stationary):
-            shared = beside(matrix.entries(np.arange(BAND_ROWS)[:, None], np.arange(-reach, BAND_ROWS + reach)), like)
+            shared = both_ways(matrix.entries(np.arange(height)[:, None], np.arange(-reach, height + reach)))
         self.blocks = []
-        for start in range(0, size, BAND_ROWS):
-            stop = min(size, start + BAND_ROWS)
+        for start in range(0, size, height):
+            stop = min(size, start + height)
             low, high = max(0, start - reach), min(size, stop + reach)
-            if shared is None:
-                block = beside(to_dense(matrix[start:stop, low:high]), like)
+            if isinstance(matrix, Stationary):
+                rows, columns = slice(stop - start), slice(low - start + reach, high - start + reach)
+                pair = shared[0][rows, columns], shared[1][columns, rows]
             else:
-                block = shared[: stop - start, low - start + reach : high - start + reach]
-            self.blocks.append((slice(start, stop), slice(low, high), block))
+                pair = both_ways(to_dense(matrix[start:stop, low:high]))
+            self.blocks.append((slice(start, stop), slice(low, high), *pair))
 
     def multiply(self, tensor: Array, out: Array) -> None:
-        for rows, columns, block in self.blocks:
-            _gemm(block, tensor[:, columns], out[:, rows])
+        matmul, (before, size, after) = namespace(tensor).matmul, tensor.shape
+        if after > 1:
+            for rows, columns, block, _ in self.blocks:
+                matmul(block, tensor[:, columns], out=out[:, rows])
+            return
+        even = before - before % SLAB
+        for part, height in ((slice(even), SLAB), (slice(even, before), before - even)):
+            if tensor[part].size:
+                source, target = tensor[part].reshape(-1, height, size), out[part].reshape(-1, height, size)
+                for rows, columns, _, transposed in self.blocks:
+                    matmul(source[:, :, columns], transposed, out=target[:, :, rows])
 
 
 class Toeplitz:
@@ -93,6 +102,11 @@ class Sparse:
         out[...] = product.reshape(size, before, after).transpose(1, 0, 2)
 
 
+def _block_height(reach: int) -> int:
+    """Low blocks waste little of a narrow band, and BLAS runs a GEMM that small with no packing and no threads."""
+    return 16 if reach <= 32 else 64
+
+
 def _bandwidth(matrix: Covariance) -> int:
     if isinstance(matrix, Stationary):
         return matrix.reach
@@ -102,11 +116,11 @@ def _bandwidth(matrix: Covariance) -> int:
 
 def cheapest(matrix: Covariance) -> tuple[float, Any]:
     """The cost and the class of the fastest operator for `matrix`."""
-    size = matrix.shape[0]
+    size, reach = matrix.shape[0], _bandwidth(matrix)
     costs: dict[Any, float] = {Dense: size} if size <= DENSE_LIMIT else {}
-    costs[Banded] = 1.5 * (BAND_ROWS + 2 * _bandwidth(matrix))
+    costs[Banded] = 1.5 * (_block_height(reach) + 2 * reach)
     if isinstance(matrix, Stationary):
-        costs[Toeplitz] = FFT_COST * math.log2(2 * size) * (1 + matrix.reach / size)
+        costs[Toeplitz] = FFT_COST * math.log2(2 * size) * (1 + reach / size)
     elif scipy.sparse.issparse(matrix):
         costs[Sparse] = SPARSE_COST * matrix.nnz / size + 2 * PASS_COST
     kind = min(costs, key=lambda option: costs[option])

@@ -27,6 +27,7 @@ GROUP_STEPS = 8
 RANKS = (2, 10)
 RHO = 1.0
 AMPLITUDE_KNOTS = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
+SPELL = 72  # steps
 TRIFLE = 0.01
 EVIDENCE = 2.0  # standard errors by which a richer model must win
 
@@ -119,11 +120,20 @@ def _global_model(rank: int, values: np.ndarray, setting: Setting) -> ModelSetti
     return fit_lengths(ModelSettings(rank=rank, rho=rho, factors={**factors, **given.factors}), values, setting.axes)
 
 
-def _wins(errors: np.ndarray, rival: np.ndarray, fibres: np.ndarray) -> bool:
-    """Whether `errors` are smaller beyond chance. Errors on one fibre are not independent, so they count as one."""
-    gains = np.bincount(fibres, rival - errors)
-    chance = EVIDENCE * np.sqrt(((gains - gains.mean()) ** 2).sum())
-    return bool(gains.sum() > max(chance, TRIFLE * rival.sum()) and len(gains) > 3)
+def _clusters(held: np.ndarray, structure: Structure) -> list[np.ndarray]:
+    """Two ways to label held-out entries whose errors go together: by series, and by spell of time."""
+    index, along = list(np.nonzero(held)), max(structure.smooth, default=held.ndim - 2) + 1
+    series, spells = list(index), list(index)
+    series[along] = 0 * index[along]
+    spells[along] = index[along] // SPELL
+    spells[structure.coupled + 1] = 0 * index[along]
+    return [np.unique(np.ravel_multi_index(keys, held.shape), return_inverse=True)[1] for keys in (series, spells)]
+
+
+def _wins(errors: np.ndarray, rival: np.ndarray, clusters: Sequence[np.ndarray]) -> bool:
+    """Whether `errors` are smaller beyond chance, with each cluster counted as one observation."""
+    chance = EVIDENCE * max(np.linalg.norm(np.bincount(labels, rival - errors)) for labels in clusters)
+    return bool((rival - errors).sum() > max(float(chance), TRIFLE * rival.sum()))
 
 
 def residual_offsets(learner: Learner) -> np.ndarray:
@@ -142,10 +152,7 @@ def search(sample: Sample, setting: Setting) -> Finding:
     learner = Learner([setting.dictionary(axis - 1) if axis else stack for axis in setting.modes], seed)
     first = Candidate(learner, _global_model(0, training, setting), setting).see(training).learn(FIRST_STEPS)
 
-    index = np.nonzero(held)
-    along = max(smooth, default=len(setting.axes) - 1) + 1
-    runs = [position // 24 if axis == along else position for axis, position in enumerate(index)]
-    fibres = np.unique(np.ravel_multi_index(runs, held.shape), return_inverse=True)[1]
+    clusters = _clusters(held, setting.structure)
     best: Any = None
     trials = []
     for rank in (0, *RANKS) if given.rank is None else (given.rank,):
@@ -157,7 +164,8 @@ def search(sample: Sample, setting: Setting) -> Finding:
         if len(errors):
             trials.append({"rank": rank, "rmse": float(np.sqrt(np.mean(errors**2))) * setting.units.scale})
             log.info("search: rank %d has a held-out RMSE of %.4g", *trials[-1].values())
-        if best is None or (len(errors) and _wins(errors**1.5, best[2] ** 1.5, fibres)):
+        # The power lies between MAE and RMSE, since users go by either.
+        if best is None or (len(errors) and _wins(errors**1.5, best[2] ** 1.5, clusters)):
             best = candidate, estimate, errors
         else:
             break
