@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from glskf_dist.linalg import operators
 from glskf_dist.linalg.covariance import Stationary, identity, neighbours, restrict, to_dense
 from glskf_dist.linalg.kronecker import KroneckerSum
+from glskf_dist.linalg.neighbours import neighbour_root
 from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
 
 shapes = st.lists(st.integers(1, 6), min_size=2, max_size=4)
@@ -96,3 +97,11 @@ def test_completion_through_the_gaps_is_the_conditional_mean(channels):
     completed, _ = model.complete(np.where(gaps, 0, tensor), np.flatnonzero(gaps), 500, accuracy=1e-9)
     expected = oracle.local_step(np.where(gaps, np.nan, tensor), np.kron(coupled[0], smooth), 0.1)
     np.testing.assert_allclose(completed[gaps], expected[gaps], atol=2e-3)
+
+
+def test_neighbour_root_is_the_exact_inverse_for_a_markov_series():
+    rng, series = np.random.default_rng(0), oracle.kernel("exponential", np.arange(40), 6)
+    observed = np.flatnonzero(rng.random((3, 40)) < 0.7)
+    root = neighbour_root([[identity(3), series]], 1e-12, observed, np.empty((3, 40))).toarray()
+    system = np.kron(np.eye(3), series)[observed][:, observed]
+    np.testing.assert_allclose(root @ system @ root.T, np.eye(len(observed)), atol=1e-6)

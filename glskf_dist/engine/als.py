@@ -20,8 +20,6 @@ from glskf_dist.model.problem import Problem
 
 EMPIRICAL_SHRINKAGE = 0.1
 OVER_RELAXATION = 1.6  # any step below twice the exact one still lowers the objective
-SETTLED = 0.15  # the relative change of an empirical covariance below which solves are tight
-LOOSENING = 150  # times cg_tol, for a solve whose empirical covariance has just changed by all of its size
 
 
 class Sweep(NamedTuple):
@@ -86,12 +84,12 @@ class _Fit:
         self.local = LocalStep(tensor, problem.terms, problem.gamma)
         return self.local
 
-    def local_step(self, looseness: float) -> None:
+    def local_step(self) -> None:
         assert self.local
         settings = self.settings
         # A solve looser than `tol` would hide the change between sweeps; but rounding sets a floor.
         tol = min(settings.cg_tol, max(settings.tol, 300 * float(np.finfo(settings.dtype).eps)))
-        self.outcome, self.targets = self.local.solve(self.rows, tol * looseness, settings.max_cg_steps), None
+        self.outcome, self.targets = self.local.solve(self.rows, tol, settings.max_cg_steps), None
 
     def measure(self) -> Sweep:
         tensor, problem, state, previous = self.tensor, self.problem, self.local_state, self.estimates
@@ -130,21 +128,18 @@ def _sweeps(fit: _Fit) -> Iterator[bool]:
         if settled:
             break
 
-    local, looseness = fit.begin_local_part(), 1.0
+    local = fit.begin_local_part()
     while True:
-        fit.local_step(looseness)
-        change, tight = fit.measure().change, looseness == 1
-        solved = tight and fit.outcome.residual <= settings.cg_tol
+        fit.local_step()
+        change, solved = fit.measure().change, fit.outcome.residual <= settings.cg_tol
         # With no factors and no covariance to update, one local solve is the whole fit.
         yield solved and (change <= settings.tol or not (problem.rank or empirical))
-        if tight and not solved:
+        if not solved:
             return
-        # While an empirical covariance moves fast, solves are loose. The factors wait, or they would keep the errors.
-        if problem.rank and tight:
+        if problem.rank:
             fit.factor_step(problem.rho)
         if empirical:
-            drift = min(local.update_empirical(problem.units.scale), 1.0)
-            looseness = LOOSENING * drift if drift > SETTLED else 1.0
+            local.update_empirical(problem.units.scale)
 
 
 def solve(

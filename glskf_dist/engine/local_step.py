@@ -17,7 +17,6 @@ from glskf_dist.engine.halo import Halos, cut_out
 from glskf_dist.engine.runner import constant
 from glskf_dist.engine.tensor import Nodes, TiledTensor, field
 from glskf_dist.linalg.arrays import Array, namespace
-from glskf_dist.linalg.covariance import to_dense
 from glskf_dist.linalg.kronecker import KroneckerSum
 from glskf_dist.model.local import LocalSystem
 from glskf_dist.model.problem import LocalTerm
@@ -134,13 +133,13 @@ class LocalStep:
                 return Outcome(steps, relative)
             self.state = tensor.keep(_add, self.state, slope / curvature, direction)
 
-    def update_empirical(self, data_scale: float) -> float:
-        """Set each empirical covariance to that of its term's local part; return the largest relative change.
+    def update_empirical(self, data_scale: float) -> None:
+        """Set each empirical covariance to that of its term's local part.
 
         As in the paper, it is in the data's units and sets the term's scale. Where a term has several, only
         the first does: the scale would otherwise compound.
         """
-        tensor, terms, change = self.tensor, list(self.terms), 0.0
+        tensor, terms = self.tensor, list(self.terms)
         duals = tensor.map(field("dual"), self.state)
         for index, term in enumerate(self.terms):
             if len(terms) == 1:
@@ -153,10 +152,7 @@ class LocalStep:
                 fresh = tensor.covariance(part, axis)
                 variance = fresh.diagonal().mean()
                 if variance > 1e-20:
-                    fresh *= data_scale**2 if axis == term.empirical[0] else 1 / variance
-                    moved = np.linalg.norm(fresh - to_dense(covariances[axis])) / np.linalg.norm(fresh)
-                    covariances[axis], change = fresh, max(change, float(moved))
+                    covariances[axis] = fresh * (data_scale**2 if axis == term.empirical[0] else 1 / variance)
             terms[index] = replace(term, covariances=covariances)
         self._use(terms)
         self.state, self.stale = self._spread(duals), True
-        return change

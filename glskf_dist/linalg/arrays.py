@@ -19,8 +19,8 @@ def beside(host: Any, array: Array) -> Array:
 
 
 def sparse_beside(matrix: Any, array: Array) -> Any:
-    """A SciPy sparse matrix on the device of `array`, in its dtype."""
-    matrix = matrix.astype(array.dtype)
+    """A SciPy CSR matrix on the device of `array`, in its dtype."""
+    matrix = type(matrix)((matrix.data.astype(array.dtype), matrix.indices, matrix.indptr), shape=matrix.shape)
     if array_api_compat.is_cupy_array(array):
         import cupyx.scipy.sparse
 

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, dot, namespace
+from glskf_dist.linalg.arrays import Array, dot, namespace, to_host
 from glskf_dist.linalg.cg import conjugate_gradients
 from glskf_dist.linalg.covariance import Covariance, Stationary, identity, norm_bound, to_dense, weighted_sum
 from glskf_dist.linalg.kronecker import KroneckerSum, Product, scaled
+from glskf_dist.linalg.neighbours import neighbour_root
 from glskf_dist.linalg.operators import PASS_COST
 from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance
 
 MAX_STEPS = 2000
+FEW_STEPS = 15  # not worth a preconditioner
 MAX_GAP_STEPS = 400
 GAP_ACCURACY = 0.01
 POLISHING_STEPS = 30
@@ -27,15 +29,21 @@ class LocalSystem:
         self.gamma, self.shape = gamma, weights.shape
         self.covariance = KroneckerSum(products, weights)
         self.observed = xp.flatnonzero(observed)
-        self.spectral = None
-        if _gaps_are_cheaper(products, gamma, self.covariance.cost, float(observed.mean())):
+        self.spectral, self.root = None, None
+        largest = sum(math.prod(norm_bound(matrix) for matrix in product) for product in products)
+        # The steps of plain CG grow as the root of the condition number.
+        steps = 3 * math.sqrt(1 + float(observed.mean()) * largest / gamma)
+        if _gaps_are_cheaper(products, steps * self.covariance.cost):
             noise = scaled([identity(size) for size in self.shape], gamma)
             self.coupled, self.spectral = _stand_in([*products, noise], weights)
             self.gaps = xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0))
+        elif steps > FEW_STEPS:
+            self.root = neighbour_root(products, gamma, to_host(self.observed).astype(int), weights)
 
     def __sizeof__(self) -> int:
         """The bulk of the memory held, so that a worker knows when to spill."""
         matrices = [self.gaps, *self.spectral.roots, *self.spectral.inverses] if self.spectral else []
+        matrices += [] if self.root is None else [self.root.data, self.root.indices]
         return sum(array.nbytes for array in [self.observed, *matrices])
 
     def solve(self, rhs: Array, tol: float) -> Array:
@@ -52,7 +60,11 @@ class LocalSystem:
             # What the stand-in gets wrong lies mostly in a few strong directions, which plain CG removes first.
             start, steps = self._through_gaps(self.spectral, rhs), POLISHING_STEPS
             residual = residual - multiply(start)
-        change, _ = conjugate_gradients(multiply, residual, residual_norm=target, max_steps=steps)
+        root = self.root
+        precondition = None if root is None else lambda vector: root.T @ (root @ vector)
+        change, _ = conjugate_gradients(
+            multiply, residual, residual_norm=target, max_steps=steps, precondition=precondition
+        )
         padded.reshape(-1)[self.observed] = start + change
         return padded
 
@@ -63,18 +75,16 @@ class LocalSystem:
         return xp.ascontiguousarray(xp.moveaxis(dual, 0, self.coupled)).take(self.observed)
 
 
-def _gaps_are_cheaper(products: Sequence[Product], gamma: float, product_cost: float, density: float) -> bool:
-    """Whether solving through the gaps should beat plain CG, whose steps grow as the root of the condition."""
+def _gaps_are_cheaper(products: Sequence[Product], plain_cost: float) -> bool:
+    """Whether solving through the gaps should beat plain CG."""
     sizes = [matrix.shape[0] for matrix in products[0]]
     for product in products:
         if any(matrix.shape[0] > EIGEN_LIMIT and not isinstance(matrix, Stationary) for matrix in product):
             return False
     if min(sizes) > EIGEN_LIMIT:
         return False
-    largest = sum(math.prod(norm_bound(matrix) for matrix in product) for product in products)
-    plain = 3 * math.sqrt(1 + density * largest / gamma) * product_cost
     rotation = sum(2 * ((size if size <= EIGEN_LIMIT else COSINE_COST) + PASS_COST) for size in sizes)
-    return 300 * rotation < plain
+    return 300 * rotation < plain_cost
 
 
 def _stand_in(products: Sequence[Product], like: Array) -> tuple[int, SpectralCovariance]:

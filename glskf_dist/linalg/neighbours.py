@@ -1,0 +1,100 @@
+"""A sparse approximate inverse of O K O' + gamma I, from each entry's few nearest earlier readings.
+
+Row i of the root G is the standardised error of predicting reading i from those neighbours (Vecchia), so G' G is
+positive definite whichever neighbours are picked. A poor pick costs speed, never accuracy.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+import scipy.sparse
+
+from glskf_dist.linalg.arrays import Array, sparse_beside
+from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense
+from glskf_dist.linalg.kronecker import Product
+
+NEIGHBOURS = 4
+MOST_OFFSETS = 96
+OFFSETS_RANKED = 5000
+
+
+def _entries(matrix: Covariance, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if isinstance(matrix, Stationary):
+        return matrix.entries(rows, columns)
+    if isinstance(matrix, np.ndarray):
+        return matrix.take(rows * len(matrix) + columns)
+    return matrix.diagonal()[rows] * (rows == columns)  # a long sparse mode counts as uncorrelated
+
+
+def _offsets(products: Sequence[Product], shape: Sequence[int], count: int) -> np.ndarray:
+    """Steps back through the flattened tensor, those with the largest mean covariance first."""
+    radius = int(np.clip((OFFSETS_RANKED ** (1 / len(shape)) - 1) // 2, 1, 16))
+    lags = [np.arange(1 - min(radius + 1, size), min(radius + 1, size)) for size in shape]
+
+    def mean_at(matrix: Covariance, lag: int) -> float:
+        rows = np.arange(matrix.shape[0] - abs(lag))
+        return float(np.abs(_entries(matrix, rows, rows + abs(lag))).mean())
+
+    strength = np.sum(
+        [
+            reduce(
+                np.multiply.outer,
+                [np.array([mean_at(m, int(lag)) for lag in row]) for m, row in zip(product, lags, strict=True)],
+            )
+            for product in products
+        ],
+        axis=0,
+    ).ravel()
+    strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+    steps = reduce(np.add.outer, [row * stride for row, stride in zip(lags, strides, strict=True)]).ravel()
+    ranked = np.argsort(-strength, kind="stable")
+    steps = steps[ranked][(steps[ranked] > 0) & (strength[ranked] > 0)]
+    return steps[np.sort(np.unique(steps, return_index=True)[1])][:count]
+
+
+def _earlier_readings(observed: np.ndarray, offsets: np.ndarray, size: int) -> np.ndarray:
+    """For each reading, the numbers of its neighbours or -1, and last its own: shape (NEIGHBOURS + 1, readings)."""
+    margin, count = int(offsets.max(initial=0)), len(observed)
+    numbers = np.full(margin + size, -1, dtype=np.int32)
+    numbers[margin + observed] = np.arange(count)
+    present = numbers >= 0
+    members, found = np.full((NEIGHBOURS + 1, count), -1, dtype=np.int32), np.zeros(count, dtype=np.int8)
+    members[-1] = np.arange(count)
+    for offset in offsets:
+        hits = np.flatnonzero(present[margin - offset :].take(observed) & (found < NEIGHBOURS))
+        members[found[hits], hits] = numbers[margin - offset :].take(observed[hits])
+        found[hits] += 1
+    return members
+
+
+def neighbour_root(products: Sequence[Product], gamma: float, observed: np.ndarray, like: Array) -> Array:
+    """G, beside `like`. `observed` holds the sorted flat indices of the readings in a tensor shaped as `like`."""
+    count, last = len(observed), NEIGHBOURS
+    products = [
+        [m if isinstance(m, Stationary) or m.shape[0] > DENSE_LIMIT else to_dense(m) for m in product]
+        for product in products
+    ]
+    offsets = _offsets(products, like.shape, min(MOST_OFFSETS, 2 * NEIGHBOURS * like.size // count))
+    members = _earlier_readings(observed, offsets, like.size)
+    places = [index.astype(np.int32)[members] for index in np.unravel_index(observed, like.shape)]
+
+    def covariance(one: int, other: int) -> Array:
+        terms = (zip(product, places, strict=True) for product in products)
+        total = sum(reduce(np.multiply, (_entries(m, at[one], at[other]) for m, at in term)) for term in terms)
+        return total * (1 + 1e-9) + gamma if one == other else total * ((members[one] >= 0) & (members[other] >= 0))
+
+    # All the small systems at once, as L D L': LAPACK would spend more on each call than on its arithmetic.
+    joint = [[covariance(row, column) for column in range(row + 1)] for row in range(last + 1)]
+    for pivot in range(last):
+        for row in range(last, pivot, -1):
+            ratio = joint[row][pivot] / joint[pivot][pivot]
+            for column in range(pivot + 1, row + 1):
+                joint[row][column] -= ratio * joint[column][pivot]
+            joint[row][pivot] = ratio
+    weights = np.empty((last + 1, count))
+    weights[last] = np.maximum(joint[last][last], gamma) ** -0.5
+    for row in reversed(range(last)):
+        weights[row] = -sum(joint[later][row] * weights[later] for later in range(row + 1, last + 1))
+    parts = (weights.T.ravel(), np.maximum(members, 0).T.ravel(), np.arange(count + 1, dtype=np.int32) * (last + 1))
+    return sparse_beside(scipy.sparse.csr_array(parts, shape=(count, count)), like)
