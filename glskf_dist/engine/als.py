@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from glskf_dist.config import SolverSettings
 from glskf_dist.engine.local_step import LocalStep, Outcome
@@ -19,6 +21,7 @@ from glskf_dist.model.factors import CovariancePrior, Factor, Prior, balance, in
 from glskf_dist.model.problem import Problem
 
 EMPIRICAL_SHRINKAGE = 0.1
+SMALL_FIT = 2**20  # entries
 OVER_RELAXATION = 1.6  # any step below twice the exact one still lowers the objective
 
 
@@ -152,15 +155,24 @@ def solve(
 ) -> Solution:
     plan = plan_tiles(values.shape, problem, runner.threads, tile_lengths or {})
     tensor = TiledTensor(values, plan, problem.units, settings.dtype, runner)
-    fit, converged = _Fit(tensor, problem, settings), False
-    for converged in itertools.islice(_sweeps(fit), settings.max_sweeps):
-        if report:
-            report(fit.history[-1])
-        if converged:
-            break
+    with _blas_threads(values.size, problem, runner):
+        fit, converged = _Fit(tensor, problem, settings), False
+        for converged in itertools.islice(_sweeps(fit), settings.max_sweeps):
+            if report:
+                report(fit.history[-1])
+            if converged:
+                break
     global_part = tensor.assemble(tensor.map(reconstruct, fit.rows, tensor.map(field("values"), tensor.tiles)))
     local_part = tensor.assemble(tensor.map(tile.local_part, tensor.tiles, fit.local_state))
     return Solution(fit.factors, fit.history, converged, global_part, local_part)
+
+
+def _blas_threads(entries: int, problem: Problem, runner: Runner) -> AbstractContextManager[Any]:
+    """One BLAS thread for a small fit with no large dense product: its GEMMs are too short to repay the waiting."""
+    dense = any(isinstance(m, np.ndarray) and len(m) > 64 for term in problem.terms for m in term.covariances)
+    if runner.client or dense or entries > SMALL_FIT:
+        return nullcontext()
+    return threadpool_limits(1, user_api="blas")
 
 
 def _empirical_prior(tensor: TiledTensor, axis: int) -> Prior:
