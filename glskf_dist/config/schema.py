@@ -167,7 +167,7 @@ class SolverSettings:
     cg_tol: float = _key(checks.share, 1e-4)
     dtype: str = _key(checks.choice("float32", "float64"), "float32")
     seed: int = _key(checks.whole(0), 0)
-    warmup: int = _key(checks.whole(0), 12)
+    warmup: int = _key(checks.whole(0), 8)
     max_sweeps: int = _key(checks.whole(1), 1000)
     max_cg_steps: int = _key(checks.whole(1), 60)
     tiles: Mapping[str, int] = _key(checks.by_mode(checks.whole(1)), dict)

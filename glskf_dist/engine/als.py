@@ -74,7 +74,7 @@ class _Fit:
         self.targets = self.targets or tensor.keep(tile.factor_targets, tensor.tiles, self.local_state)
         for axis, grams, rhs in tensor.factor_statistics(self.targets, factors):
             start, prior = factors[axis].values, self.priors[axis]
-            factors[axis] = prior.solve(grams, rhs, rho, start, 10 * self.settings.cg_tol)
+            factors[axis] = prior.solve(grams, rhs, rho, start, min(0.1, 300 * self.settings.cg_tol))
             if relaxation != 1:
                 factors[axis] = prior.factor(start + relaxation * (factors[axis].values - start))
         self.factors = balance(factors)

@@ -121,7 +121,7 @@ class LocalStep:
                 progress, spoke = {"change": relative, "tol": tol}, time.monotonic()
                 log.info("local solve: step %d, residual %.1e", steps, relative, extra=progress)
             steps += 1
-            tile_tol = max(0.4 * tol / relative, HALO_TOL if self.halos.needed else 0.0)
+            tile_tol = max(0.7 * tol / relative, HALO_TOL if self.halos.needed else 0.0)
             search = self._spread(
                 tensor.map(_schwarz, self.systems, self.halos.gather(residuals), self.halos.cores, tile_tol)
             )

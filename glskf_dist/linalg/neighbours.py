@@ -75,7 +75,7 @@ def neighbour_root(products: Sequence[Product], gamma: float, observed: np.ndarr
         [m if isinstance(m, Stationary) or m.shape[0] > DENSE_LIMIT else to_dense(m) for m in product]
         for product in products
     ]
-    offsets = _offsets(products, like.shape, min(MOST_OFFSETS, 2 * NEIGHBOURS * like.size // count))
+    offsets = _offsets(products, like.shape, min(MOST_OFFSETS, (NEIGHBOURS + 1) * like.size // count))
     members = _earlier_readings(observed, offsets, like.size)
     places = [index.astype(np.int32)[members] for index in np.unravel_index(observed, like.shape)]
 

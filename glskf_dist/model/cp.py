@@ -27,8 +27,8 @@ def column_pairs(rank: int) -> tuple[np.ndarray, ...]:
 
 
 def _pair_products(factor: Array) -> Array:
-    left, right = column_pairs(factor.shape[1])
-    return factor[:, left] * factor[:, right]
+    left, right = map(namespace(factor).asarray, column_pairs(factor.shape[1]))
+    return factor.take(left, axis=1) * factor.take(right, axis=1)
 
 
 def reconstruct(factors: Sequence[np.ndarray], like: Array) -> Array:

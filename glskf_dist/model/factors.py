@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 from glskf_dist.linalg.cg import conjugate_gradients
 
@@ -56,7 +56,9 @@ class CovariancePrior:
 
     def __init__(self, covariance: np.ndarray) -> None:
         self.size = len(covariance)
-        variances, vectors = np.linalg.eigh(covariance)
+        # On a short mode, threads spend longer waiting for each other than they save.
+        with threadpool_limits(1 if self.size <= 1024 else None, user_api="blas"):
+            variances, vectors = np.linalg.eigh(covariance)
         kept = variances > 1e-14 * variances[-1]
         self.variances, self.vectors = variances[kept, None], vectors[:, kept]
         self.root = self.vectors * np.sqrt(self.variances.T)
