@@ -178,3 +178,15 @@ def test_los_angeles_week_with_the_papers_traffic_model_on_two_workers(real_data
     assert done.returncode == 0, done.stderr
     print(done.stderr, "RMSE", error := rmse(read("out.zarr")["filled"], truth, gappy))
     assert error <= 4.45
+
+
+def test_sigterm_leaves_no_output(folder):
+    Path("endless.toml").write_text("[model]\nrank = 5\nrho = 1e-6\n[solver]\ntol = 1e-30\nmax_sweeps = 1000000\n")
+    before = sorted(folder.iterdir())
+    arguments = [sys.executable, "-m", "glskf_dist", "impute", "in.zarr", "out.zarr", "--config", "endless.toml"]
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
+        assert "sweep 1" in process.stderr.readline()
+        process.terminate()
+        assert "interrupted" in process.communicate(timeout=60)[1]
+    assert process.returncode == 1
+    assert sorted(folder.iterdir()) == before

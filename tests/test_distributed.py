@@ -81,3 +81,15 @@ def test_driver_receives_nothing_the_size_of_the_data(alone, client, monkeypatch
     monkeypatch.setattr(Runner, "compute", spy)
     glskf_dist.impute(GAPPY.chunk(a=12), glskf("abc", solver={"tiles": {"a": 12}}))
     assert 0 < max(received) < GAPPY.count() / 5
+
+
+def test_fit_survives_the_loss_of_a_worker(alone, client, monkeypatch):
+    victim = next(iter(client.nthreads()))
+
+    def restart_once(tol, sweep):
+        if sweep.sweep == 3:
+            client.restart_workers([victim])
+
+    monkeypatch.setattr(glskf_dist.api, "_log_sweep", restart_once)
+    agree(glskf_dist.impute(GAPPY, glskf("abc", solver={"tiles": {"a": 12}})), alone["fixed"])
+    assert victim not in client.nthreads()
