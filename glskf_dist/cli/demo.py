@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from glskf_dist.api import impute
-from glskf_dist.cli import options
+from glskf_dist.cli import cluster
 from glskf_dist.cli.evaluate import as_table
 from glskf_dist.cli.simulate import add_city, write_city
 from glskf_dist.engine.runner import Runner
@@ -18,13 +18,13 @@ WORKERS = 2
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_city(parser)
-    options.add_cluster(parser)
+    cluster.add_cluster(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     if not arguments.scheduler:
         arguments.workers = arguments.workers or WORKERS
-    with tempfile.TemporaryDirectory() as folder, options.open_cluster(arguments, entries=0) as client:
+    with tempfile.TemporaryDirectory() as folder, cluster.open_cluster(arguments, entries=0) as client:
         store = Path(folder, "city.zarr")
         write_city(store, arguments)
         gappy, truth = open_dataset(store)["speed"], open_dataset(store, "truth")["speed"]

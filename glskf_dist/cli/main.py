@@ -1,17 +1,21 @@
 """The entry point. Exit status: 0 done, 2 bad input or settings, 1 anything else."""
 
 import argparse
+import importlib
+import pkgutil
 import signal
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from glskf_dist import cli
 from glskf_dist.api import VERSION
-from glskf_dist.cli import demo, evaluate, impute, simulate
 from glskf_dist.cli.progress import show_progress
 from glskf_dist.errors import InputError
 
-COMMANDS = {"impute": impute, "evaluate": evaluate, "simulate": simulate, "demo": demo}
+ORDER = ("impute", "ingest", "export", "evaluate", "update", "report", "simulate", "run", "demo", "doctor")
+PRESENT = {module.name for module in pkgutil.iter_modules(cli.__path__)}
+COMMANDS = {name: importlib.import_module(f"glskf_dist.cli.{name}") for name in ORDER if name in PRESENT}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parser().parse_args(argv)
         with show_progress():
-            COMMANDS[arguments.command].run(arguments)
+            return COMMANDS[arguments.command].run(arguments) or 0
     except InputError as error:
         print(f"glskf: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2
@@ -47,4 +51,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     finally:
         signal.signal(signal.SIGTERM, former)
-    return 0

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from glskf_dist.cli import options
+from glskf_dist.cli import cluster, options
 from glskf_dist.errors import InputError
 from glskf_dist.io.city import City, simulated_speeds
 from glskf_dist.io.stores import NETCDF_SUFFIXES, check_output, staged, write_zarr
@@ -25,7 +25,7 @@ def add_city(parser: argparse.ArgumentParser) -> None:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_output(parser, "the Zarr store to write")
     add_city(parser)
-    options.add_cluster(parser)
+    cluster.add_cluster(parser)
 
 
 def write_city(path: Path, arguments: argparse.Namespace) -> None:
@@ -43,6 +43,6 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.output.suffix.lower() in NETCDF_SUFFIXES:
         raise InputError(f"simulate writes Zarr, not NetCDF; name the output {arguments.output.stem}.zarr")
     check_output(arguments.output, [], arguments.overwrite)
-    with options.open_cluster(arguments, entries=0):
+    with cluster.open_cluster(arguments, entries=0):
         write_city(arguments.output, arguments)
     log.info("wrote %s: %d simulated sensors, %d days", arguments.output, arguments.sensors, arguments.days)

@@ -1,0 +1,35 @@
+"""The options that say where to run, and the cluster that they open."""
+
+import argparse
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from dask.system import CPU_COUNT
+
+from glskf_dist.cli.options import count
+from glskf_dist.engine.cluster import joined_cluster, local_cluster
+from glskf_dist.errors import InputError
+
+IN_PROCESS_ENTRIES = 2**24  # a larger input gets a local cluster even if none was asked for
+
+
+def add_cluster(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=count, metavar="N", help="start N worker processes on this machine")
+    parser.add_argument(
+        "--threads", type=count, metavar="N", help="threads for each worker (default: a share of the cores)"
+    )
+    parser.add_argument("--memory-limit", metavar="SIZE", help="memory for each worker, as in 4GB")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="join a running Dask scheduler")
+
+
+def open_cluster(arguments: argparse.Namespace, entries: int) -> AbstractContextManager[Any]:
+    """The client that the arguments ask for, or None to work in this process."""
+    local = arguments.workers or arguments.threads or arguments.memory_limit
+    if arguments.scheduler:
+        if local:
+            raise InputError("--scheduler joins workers that already run; drop --workers, --threads and --memory-limit")
+        return joined_cluster(arguments.scheduler)
+    if not local and entries <= IN_PROCESS_ENTRIES:
+        return nullcontext()
+    workers = arguments.workers or max(1, CPU_COUNT // (arguments.threads or 1))
+    return local_cluster(workers, arguments.threads, arguments.memory_limit)
