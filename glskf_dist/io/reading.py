@@ -1,0 +1,55 @@
+"""What the readers of arrays, media and graphs share: optional libraries, and errors for damaged files."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from glskf_dist.errors import InputError
+
+
+def suffix_of(path: Path) -> str:
+    """In lower case, and with the suffix before a `.gz`."""
+    return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else [path.suffix]).lower()
+
+
+def split_name(path: Path) -> tuple[Path, str | None]:
+    """`FILE:NAME` as its parts, unless a file is really called so."""
+    file, _, name = path.name.rpartition(":")
+    if file and name and not path.exists():
+        return path.with_name(file), name
+    return path, None
+
+
+def library(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f'{purpose} needs {module}; install it with pip install "glskf-dist[{extra}]"') from None
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Decoders raise all manner of exceptions on a damaged file, so all are put down to the file."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check the path")
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(f"cannot read {path} as {what} ({cause}); check that it is whole, and of that kind") from None
+
+
+def check_fits(entries: int, path: Path) -> None:
+    """Refuse a file that is decoded whole if its values, as floats beside the originals, exceed the memory."""
+    needed, memory = 8 * entries, psutil.virtual_memory().total
+    if needed > memory:
+        raise InputError(
+            f"{path} is read whole and needs over {needed / 1e9:.1f} GB, but this machine has {memory / 1e9:.1f} GB; "
+            "cut it into parts, or convert it to Zarr"
+        )
