@@ -1,0 +1,68 @@
+"""Readings to hide, in shapes like those of the real gaps: a long outage is far harder to fill than a lost reading."""
+
+import numpy as np
+import xarray as xr
+
+from glskf_dist.report import text
+from glskf_dist.report.view import View
+
+SHARE = 0.1
+CLUMPED = 0.5  # the correlation of neighbouring pixels' gaps, above which they form patches
+ROUNDS = 4
+
+
+def _run_labels(gaps: np.ndarray) -> np.ndarray:
+    """Numbers from 1 for the runs of true values along the rows of a matrix, and 0 elsewhere."""
+    starts = np.diff(gaps, axis=1, prepend=False) & gaps
+    return starts.cumsum().reshape(gaps.shape) * gaps
+
+
+def _draw(cells: np.ndarray, observed: np.ndarray, count: float, rng: np.random.Generator) -> np.ndarray:
+    """The readings of whole cells, drawn at random until there are about `count`. Cell 0 is never drawn."""
+    sizes = np.bincount(cells[observed], minlength=cells.max() + 1)
+    order = 1 + rng.permutation(len(sizes) - 1)
+    order = order[sizes[order] <= 2 * count]
+    return np.isin(cells, order[: np.searchsorted(sizes[order].cumsum(), count) + 1]) & observed
+
+
+def _moved_gaps(observed: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    # A series without readings is no outage, and hiding a whole series would be another task.
+    runs = _run_labels(gaps & observed.any(axis=1, keepdims=True))
+    hidden, wanted = np.zeros_like(observed), SHARE * observed.sum()
+    for _ in range(ROUNDS):
+        if (left := wanted - hidden.sum()) > 0:
+            moved = np.roll(runs[rng.permutation(len(runs))], rng.integers(runs.shape[1]), axis=1)
+            hidden |= _draw(moved, observed & ~hidden, left, rng)
+    return hidden
+
+
+def _patch_side(gaps: np.ndarray, observed: np.ndarray) -> int:
+    """The length of the run that the median missing pixel lies in, if gaps are clumped; else 1."""
+    pairs = (gaps | observed)[:, 1:] & (gaps | observed)[:, :-1]
+    left, right = gaps[:, :-1][pairs], gaps[:, 1:][pairs]
+    if not pairs.any() or not left.std() or not right.std() or np.corrcoef(left, right)[0, 1] < CLUMPED:
+        return 1
+    runs = _run_labels(np.moveaxis(gaps, 1, -1).reshape(-1, gaps.shape[1]))
+    lengths = np.bincount(runs.ravel())[runs[runs > 0]]
+    return int(np.clip(np.median(lengths), 2, max(2, min(gaps.shape[:2]) // 6)))
+
+
+def choose(view: View, part: xr.Dataset) -> tuple[np.ndarray, str]:
+    """A mask in the shape of `part`, whose dimensions are in the view's order, and the words for it."""
+    rng, observed = np.random.default_rng(0), part["observed"].values
+    gaps = ~observed & part["filled"].notnull().values
+    row, column, *rest = np.ix_(*map(np.arange, observed.shape))
+    if not view.pictures:
+        rows = np.prod(observed.shape[: len(view.across)])
+        hidden = _moved_gaps(observed.reshape(rows, -1), gaps.reshape(rows, -1), rng).reshape(observed.shape)
+        if hidden.sum() >= SHARE * observed.sum() / 10:
+            return hidden, "by laying copies of its real gaps over other series and times"
+        side, words = 1, "one by one at random"
+    else:
+        side = _patch_side(gaps, observed)
+        words = f"in squares of {side} {text.TIMES} {side}, since the real gaps form patches"
+        words = words if side > 1 else "scattered at random"
+        if view.colour and (gaps == gaps[..., :1]).all():
+            rest[-1], words = 0 * rest[-1], f"{words}, each in all its colours"
+    cells = 1 + np.ravel_multi_index((row // side, column // side, *rest), observed.shape)
+    return _draw(cells, observed, SHARE * observed.sum(), rng), words

@@ -1,0 +1,154 @@
+"""The figures and tables for data that is a set of series."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glskf_dist.report import rasters, text
+from glskf_dist.report.charts import Figure, Plot, Tick, axis_ticks
+from glskf_dist.report.survey import EMPTY, FILLED, READING, Survey, read
+from glskf_dist.report.view import View
+
+MOST_STEPS = 576
+MOST_DAYS = 10
+MAP_SHAPE = (240, 960)
+PART_ROWS = 120
+WORST = 8
+FIELDS = ("filled", "observed", "lower", "upper", "global_part", "local_part")
+
+
+class Ranking(NamedTuple):
+    title: str
+    heads: list[str]
+    rows: list[tuple[str, float, list[str]]]  # the name, the share missing, and the other cells
+
+
+def gap_figures(view: View, survey: Survey) -> list[Figure]:
+    shares = [
+        rasters.bin_means(rasters.bin_means(survey.state == state, MAP_SHAPE[0], 0), MAP_SHAPE[1], 1)
+        for state in (READING, FILLED, EMPTY)
+    ]
+    x, y = axis_ticks(view, view.along, survey.columns), axis_ticks(view, view.across, survey.rows)
+    title = f"By {', '.join(view.across)} (down) and {', '.join(view.along)} (across)"
+    missing = rasters.bin_means((survey.state != READING).mean(axis=0), 168, 0)
+    plot = Plot(np.maximum(missing, 0.04), floor=0)
+    return [
+        Figure(title, x=x, y=y, image=rasters.state_map(shares)),
+        Figure("Share missing", x=x, y=plot.ticks(".0%"), marks=[plot.bars("bars", missing)]),
+    ]
+
+
+def _length(view: View, steps: int) -> str:
+    if view.step_seconds and steps:
+        return text.duration(steps * view.step_seconds)
+    return f"{steps:,} step{'s' * (steps != 1)}"
+
+
+def _window(view: View, survey: Survey, row: int) -> np.ndarray:
+    """Columns around the row's longest filled gap."""
+    total, length = view.count(view.along), MOST_STEPS
+    if view.step_seconds and view.step_seconds < 86_400:
+        length = min(length, round(MOST_DAYS * 86_400 / view.step_seconds))
+    starts, lengths = survey.gaps(row, FILLED)
+    centre = survey.columns[len(survey.columns) // 2]
+    if len(starts):
+        # A gap longer than the window is shown from its start, so that some readings are in sight.
+        centre = starts[lengths.argmax()] + min(lengths.max() // 2, length // 3)
+    return np.arange(min(length, total)) + np.clip(centre - length // 2, 0, max(0, total - length))
+
+
+def _read(view: View, place: dict[str, Any], columns: np.ndarray, *names: str) -> dict[str, np.ndarray]:
+    """Each variable as rows x `columns`, which are consecutive."""
+    inner = view.count(view.along[1:])
+    first, last = columns[0] // inner, columns[-1] // inner + 1
+    part = read(view, place | {view.along[0]: slice(first, last)}, *names)
+    return {
+        str(name): variable.values.reshape(-1, (last - first) * inner)[:, columns - first * inner].astype(float)
+        for name, variable in part.data_vars.items()
+    }
+
+
+def _period(view: View, columns: np.ndarray) -> str:
+    return " to ".join(view.name(view.along, column) for column in columns[[0, -1]])
+
+
+def _examples(survey: Survey) -> dict[int, str]:
+    """Rows by a rule and not by their looks, each with the reason."""
+    rows = np.flatnonzero((survey.fills > 0) & (survey.readings > 0))
+    rows = rows if len(rows) else np.flatnonzero(survey.readings == survey.readings.max())
+    by_gaps = rows[np.argsort(survey.missing[rows], kind="stable")]
+    picks = [(by_gaps[len(rows) // 2], "typical"), (by_gaps[-1], "the most gaps")]
+    if survey.mean_widths is not None:
+        picks.append((rows[np.nan_to_num(survey.mean_widths[rows]).argmax()], "the widest intervals"))
+    picks.append((by_gaps[0], "the fewest gaps"))
+    chosen: dict[int, str] = {}
+    for row, reason in picks:
+        chosen.setdefault(int(row), reason)
+    return chosen
+
+
+def _example(view: View, survey: Survey, row: int, reason: str) -> Figure:
+    columns, place = _window(view, survey, row), view.place(view.across, survey.rows[row])
+    series = {name: values[0] for name, values in _read(view, place, columns, *FIELDS[:4]).items()}
+    filled, observed = series["filled"], series.pop("observed") > 0
+    # The fill is drawn on to the reading at either end, so that a gap of one step can be seen.
+    near_gap = np.convolve(~observed & ~np.isnan(filled), np.ones(3))[1:-1] > 0
+    plot = Plot(*series.values())
+    marks = [plot.line("fill", np.where(near_gap, filled, np.nan))]
+    if view.has_intervals:
+        marks.insert(0, plot.band("band", *(np.where(near_gap, series[name], np.nan) for name in ("lower", "upper"))))
+    readings = np.where(observed, filled, np.nan)
+    marks += [plot.line("trace", readings), plot.dots("readings", readings)]
+    note = f"{reason}, {text.percent(survey.missing[row])} missing \N{MIDDLE DOT} {_period(view, columns)}"
+    name = view.name(view.across, survey.rows[row])
+    return Figure(name, note, axis_ticks(view, view.along, columns), plot.ticks(), marks)
+
+
+def example_figures(view: View, survey: Survey) -> list[Figure]:
+    return [_example(view, survey, row, reason) for row, reason in _examples(survey).items()]
+
+
+def part_figures(view: View, survey: Survey) -> tuple[list[Figure], list[Figure]]:
+    """The two parts of the typical series as lines, and of the series around it as pictures."""
+    row = next(iter(_examples(survey)))
+    columns, place = _window(view, survey, row), view.place(view.across, survey.rows[row])
+    dim = max(view.across, key=view.result.sizes.__getitem__)
+    at = int(np.searchsorted(survey.indices[dim], place[dim]))
+    start = max(0, min(at - PART_ROWS // 2, len(survey.indices[dim]) - PART_ROWS))
+    around = survey.indices[dim][start : start + PART_ROWS]
+    parts = _read(view, place | {dim: around}, columns, "global_part", "local_part")
+    overall, local = parts["global_part"], parts["local_part"]
+    x, estimate = axis_ticks(view, view.along, columns), overall + local
+
+    name, own = view.name(view.across, survey.rows[row]), at - start
+    upper, lower = Plot(estimate[own], overall[own]), Plot(local[own], np.zeros(1))
+    marks = [upper.line("estimate", estimate[own]), upper.line("global", overall[own])]
+    lines = [
+        Figure(f"Global part of {name}", _period(view, columns), x, upper.ticks(), marks),
+        Figure(f"Local part of {name}", "", x, lower.ticks(), [lower.line("local", local[own])]),
+    ]
+    y: list[Tick] = axis_ticks(view, (dim,), around)
+    maps = [
+        rasters.heat(f"Global part by {dim}", overall, rasters.LEVELS, rasters.value_range(estimate), view.units),
+        rasters.heat(f"Local part by {dim}", local, rasters.SIGNED, rasters.signed_range(local), view.units),
+    ]
+    return lines, [replace(figure, x=x, y=y) for figure in maps]
+
+
+def rankings(view: View, survey: Survey) -> list[Ranking]:
+    widths = survey.mean_widths
+    heads = [", ".join(view.across), "Missing", "Longest gap", *(["Interval width"] if widths is not None else [])]
+
+    def ranking(title: str, badness: np.ndarray) -> Ranking:
+        rows = []
+        for row in np.argsort(-badness, kind="stable")[: min(WORST, int((badness > 0).sum()))]:
+            cells = [_length(view, int(survey.gaps(row, FILLED, EMPTY)[1].max()))]
+            cells += [] if widths is None else [view.with_units(widths[row])]
+            rows.append((view.name(view.across, survey.rows[row], bare=True), survey.missing[row], cells))
+        return Ranking(title, heads, rows)
+
+    tables = [ranking("The most gaps", survey.missing)]
+    if widths is not None:
+        tables.append(ranking("The least certain fills", np.nan_to_num(widths)))
+    return [table for table in tables if table.rows]

@@ -1,0 +1,120 @@
+"""One pass over a bounded sample of whole chunks, which tells where the gaps are."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from glskf_dist.report.view import View
+
+MOST_ENTRIES = 2**26
+MOST_CHUNKS = 1024
+FEWEST_SPELLS = 8  # time gives way first, so that every sensor is seen, but only down to this many chunks
+READING, FILLED, EMPTY = range(3)
+
+
+def compute(*collections: Any) -> tuple[Any, ...]:
+    """In this process even if a client is active, since its workers may not see the store."""
+    return dask.compute(*collections, scheduler="threads", num_workers=2)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The sample as a table, in the rows and columns of the view."""
+
+    indices: dict[str, np.ndarray]  # what was read of each dimension
+    rows: np.ndarray  # the flat index of each in the whole result
+    columns: np.ndarray
+    state: np.ndarray  # rows x columns: READING, FILLED or EMPTY
+    widths: np.ndarray | None  # for each row, the sum of its intervals' widths
+
+    @cached_property
+    def readings(self) -> np.ndarray:
+        return (self.state == READING).sum(axis=1)
+
+    @cached_property
+    def fills(self) -> np.ndarray:
+        return (self.state == FILLED).sum(axis=1)
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        """The share of each row."""
+        return 1 - self.readings / len(self.columns)
+
+    @cached_property
+    def mean_widths(self) -> np.ndarray | None:
+        return None if self.widths is None else self.widths / np.where(self.fills, self.fills, np.nan)
+
+    def gaps(self, row: int, *states: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first column and the length of each run of `states`. A run ends where the sample skips ahead."""
+        columns = self.columns[np.isin(self.state[row], states)]
+        starts = np.flatnonzero(np.diff(columns, prepend=-2) != 1)
+        return columns[starts], np.diff(starts, append=len(columns))
+
+
+def _choose_chunks(view: View, chunks: dict[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
+    counts = {dim: len(sizes) for dim, sizes in chunks.items()}
+
+    def too_many() -> bool:
+        entries = math.prod(min(sum(sizes), counts[dim] * max(sizes)) for dim, sizes in chunks.items())
+        return entries > MOST_ENTRIES or math.prod(counts.values()) > MOST_CHUNKS
+
+    while too_many():
+        spells = [dim for dim in view.frame_dims if counts[dim] > (1 if view.pictures else FEWEST_SPELLS)]
+        loose = spells or [dim for dim in counts if counts[dim] > 1 and dim != view.colour]
+        if not loose:
+            break
+        dim = max(loose, key=counts.__getitem__)
+        counts[dim] -= max(1, counts[dim] // 20)
+
+    rng, chosen = np.random.default_rng(0), {}
+    for dim, count in counts.items():
+        total = len(chunks[dim])
+        if view.pictures and dim in view.across:
+            chosen[dim] = np.arange(count) + (total - count) // 2
+        else:
+            # One at random from each stretch: an even stride could land on the same weekday every time.
+            edges = np.arange(count + 1) * total // count
+            chosen[dim] = rng.integers(edges[:-1], edges[1:])
+    return chosen
+
+
+def _flat(view: View, dims: tuple[str, ...], indices: dict[str, np.ndarray]) -> np.ndarray:
+    if not dims:
+        return np.zeros(1, int)
+    return np.ravel_multi_index(np.ix_(*(indices[dim] for dim in dims)), view.sizes(dims)).ravel()
+
+
+def take_survey(view: View) -> Survey:
+    dims = (*view.across, *view.along)
+    chunks = {dim: view.result["filled"].variable.chunk().chunksizes[dim] for dim in dims}
+    chosen = _choose_chunks(view, chunks)
+    indices = {}
+    for dim in dims:
+        edges = np.cumsum([0, *chunks[dim]])
+        indices[dim] = np.concatenate([np.arange(edges[block], edges[block + 1]) for block in chosen[dim]])
+
+    def sample(name: str) -> da.Array:
+        array = view.result[name].variable.chunk(chunks).transpose(*dims).data
+        for axis, dim in enumerate(dims):
+            array = array.blocks[(slice(None),) * axis + (chosen[dim].tolist(),)]
+        return array
+
+    unfilled = da.where(da.isnan(sample("filled")), np.uint8(EMPTY), np.uint8(FILLED))
+    state, widths = da.where(sample("observed"), np.uint8(READING), unfilled), None
+    if view.has_intervals:
+        widths = da.nansum(sample("upper") - sample("lower"), axis=tuple(range(len(view.across), len(dims))))
+    state, widths = compute(state, widths)
+    rows, columns = _flat(view, view.across, indices), _flat(view, view.along, indices)
+    return Survey(indices, rows, columns, state.reshape(len(rows), -1), None if widths is None else widths.ravel())
+
+
+def read(view: View, selection: dict[str, Any], *names: str) -> xr.Dataset:
+    """A small part of the variables that the result has among `names`, with its dimensions in the view's order."""
+    part = view.result[[name for name in names if name in view.result]].isel(selection)
+    return compute(part.transpose(*view.across, *view.along, missing_dims="ignore"))[0]

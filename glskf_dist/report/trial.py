@@ -1,0 +1,139 @@
+"""The held-out error of a stored result: cut a small window, hide some of its readings, and fit it from scratch.
+
+The stored model has seen every reading, so scoring it on any of them would flatter it.
+"""
+
+import logging
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glskf_dist.config import Config
+from glskf_dist.errors import ConvergenceWarning, InputError
+from glskf_dist.evaluation import evaluate
+from glskf_dist.io.patterns import main_dim
+from glskf_dist.report import hiding, text
+from glskf_dist.report.fitting import holds_matrices
+from glskf_dist.report.survey import READING, Survey, read
+from glskf_dist.report.view import View
+
+MOST_ENTRIES = 2**17
+FEWEST_SERIES = 16
+MOST_STEPS = 4032
+MOST_FRAMES = 10
+FEWEST_HIDDEN = 10
+
+log = logging.getLogger("glskf_dist")
+
+
+class Trial(NamedTuple):
+    scores: pd.DataFrame | None
+    account: list[str]  # how they were got, or why there are none
+
+
+def _lengths(view: View) -> dict[str, int]:
+    lengths = {dim: view.result.sizes[dim] for dim in (*view.across, *view.along)}
+
+    def trim(dims: tuple[str, ...], entries: int) -> None:
+        while dims and math.prod(lengths[dim] for dim in dims) > entries:
+            dim = max(dims, key=lengths.__getitem__)
+            lengths[dim] = int(0.95 * lengths[dim])
+
+    if view.pictures:
+        trim(view.frame_dims, MOST_FRAMES)
+    else:
+        steps = max(MOST_STEPS, MOST_ENTRIES // max(FEWEST_SERIES, view.count(view.across)))
+        lengths[view.along[-1]] = min(lengths[view.along[-1]], steps)
+        trim(view.along[:-1], steps // lengths[view.along[-1]])
+    trim(view.across, MOST_ENTRIES // math.prod(lengths[dim] for dim in view.along))
+    return lengths
+
+
+def _window(view: View, survey: Survey) -> dict[str, Any]:
+    """Around the median reading on each dimension; sensors with a place are the nearest to that one."""
+    counts = {view.across: survey.readings, view.along: (survey.state == READING).sum(axis=0)}
+    lengths, window = _lengths(view), {}
+    for dims, readings in counts.items():
+        readings = readings.reshape([len(survey.indices[dim]) for dim in dims])
+        for axis, dim in enumerate(dims):
+            running = np.moveaxis(readings, axis, 0).reshape(readings.shape[axis], -1).sum(axis=1).cumsum()
+            centre = survey.indices[dim][np.searchsorted(running, running[-1] / 2)]
+            start = int(np.clip(centre - lengths[dim] // 2, 0, view.result.sizes[dim] - lengths[dim]))
+            nearest = _nearest(view.result["filled"], dim, centre) if dims == view.across else None
+            window[dim] = slice(start, start + lengths[dim]) if nearest is None else np.sort(nearest[: lengths[dim]])
+    return window
+
+
+def _nearest(data: xr.DataArray, dim: str, centre: int) -> np.ndarray | None:
+    places = {
+        str(name).lower()[:3]: np.radians(item.values.astype(float))
+        for name, item in data.coords.items()
+        if item.dims == (dim,) and item.dtype.kind in "fiu" and str(name).lower()[:3] in ("lat", "lon")
+    }
+    if len(places) < 2:
+        return None
+    north, east = (places[name] - places[name][centre] for name in ("lat", "lon"))
+    return np.argsort(np.hypot(north, east * np.cos(places["lat"][centre])), kind="stable")
+
+
+def _models(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    """The configs to try in turn, each with what the page says of it."""
+    solver = {key: value for key, value in settings.get("solver", {}).items() if key != "tiles"}
+    fill = {key: value for key, value in settings.get("fill", {}).items() if key in ("min", "max", "coverage")}
+    anew, model = {"solver": solver, "fill": fill}, settings.get("model", {})
+    if "spread" in model:
+        words = (
+            "The automatic model was chosen and fitted anew on the rest, so it never saw the hidden readings. "
+            "Graph files are not kept in a result, so none was used."
+        )
+        return [(anew, words)]
+    other = (
+        "The stored model cannot run on this sample, since it needs a graph or matrices of its own. The automatic "
+        "model was fitted to the rest in its place, so these figures describe another model than the one that "
+        "made the fill."
+    )
+    same = (
+        "The stored settings were fitted anew to the rest. Any that a search chose were chosen on all readings, "
+        "the hidden ones included."
+    )
+    return [*([] if holds_matrices(model) else [(anew | {"model": model}, same)]), (anew, other)]
+
+
+def run_trial(view: View, survey: Survey, settings: dict[str, Any]) -> Trial:
+    part = read(view, _window(view, survey), "filled", "observed")
+    data = part["filled"].where(part["observed"])
+    hidden, how = hiding.choose(view, part)
+    count, readings = int(hidden.sum()), int(part["observed"].sum())
+    if not FEWEST_HIDDEN <= count < readings:
+        return Trial(None, [f"The sample has {readings:,} readings, too few to hold some out."])
+
+    dim = view.along[-1] if view.along else ""
+    if view.pictures:
+        moving = main_dim(data) in view.frame_dims and data.sizes[main_dim(data)] > 2
+        dim = main_dim(data) if moving else view.across[1]
+    where = "the whole data set"
+    if data.size < view.result["filled"].size:
+        where = f"a window of {text.shape({name: data.sizes[name] for name in view.result['filled'].dims})}"
+        if (times := view.times((dim,))) is not None and data.sizes[dim] < len(times):
+            where += f" ({' to '.join(map(text.label, data.indexes[dim][[0, -1]]))})"
+    account = [f"In {where}, {count:,} of the {readings:,} readings were hidden, {how}."]
+    log.info("report: measuring the held-out error on %s", where)
+    for config, words in _models(settings):
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", ConvergenceWarning)
+                scores = evaluate(data, Config.from_dict(config), pattern=hidden, dim=dim)
+        except (InputError, FloatingPointError) as error:
+            failure = " ".join(str(error).split())
+            continue
+        account += [words, f"The simple methods work along {text.label(dim)}."]
+        if any(warning.category is ConvergenceWarning for warning in caught):
+            account.append("That fit stopped before it converged.")
+        if data.size < view.result["filled"].size:
+            account.append("The error elsewhere, and that of the full fit with more data to draw on, can differ.")
+        return Trial(scores, account)
+    return Trial(None, [f"The sample could not be fitted: {failure}."])

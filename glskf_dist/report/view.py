@@ -1,0 +1,114 @@
+"""How to look at a result: as series along time, or as pictures."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glskf_dist.io.layout import describe_axis, time_dims
+from glskf_dist.io.patterns import TIME_NAMES, main_dim
+from glskf_dist.report import text
+
+NORTHWARD = ("lat", "latitude", "rlat", "northing")
+DOWN = ("row", "rows", "y", "height", "i", *NORTHWARD)
+RIGHT = ("col", "cols", "column", "columns", "x", "width", "j", "lon", "longitude", "rlon", "easting")
+COLOUR = ("channel", "channels", "color", "colour", "rgb", "rgba")
+DAY_NAMES = ("day", "date")
+SMALLEST_SIDE = 8
+
+
+@dataclass(frozen=True)
+class View:
+    """The result as a table. A row is an index on each of `across`, and a column one on each of `along`.
+
+    For series a row is a sensor and a column a moment. For pictures a row is a pixel and a column a frame.
+    """
+
+    result: xr.Dataset
+    across: tuple[str, ...]
+    along: tuple[str, ...]
+    pictures: bool = False
+    colour: str | None = None
+
+    @property
+    def units(self) -> str:
+        return text.label(self.result["filled"].attrs.get("units", ""))
+
+    @property
+    def has_intervals(self) -> bool:
+        return "lower" in self.result and "upper" in self.result
+
+    @property
+    def frame_dims(self) -> tuple[str, ...]:
+        return tuple(dim for dim in self.along if dim != self.colour)
+
+    @cached_property
+    def step_seconds(self) -> float | None:
+        return describe_axis(self.result["filled"], self.along[-1]).step_seconds if self.along else None
+
+    def sizes(self, dims: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(self.result.sizes[dim] for dim in dims)
+
+    def count(self, dims: tuple[str, ...]) -> int:
+        return math.prod(self.sizes(dims))
+
+    def place(self, dims: tuple[str, ...], flat: int) -> dict[str, int]:
+        return dict(zip(dims, map(int, np.unravel_index(flat, self.sizes(dims))), strict=True)) if dims else {}
+
+    def label(self, dim: str, index: int) -> str:
+        labels = self.result.indexes.get(dim)
+        return text.label(index if labels is None else labels[index])
+
+    def name(self, dims: tuple[str, ...], flat: int, *, bare: bool = False) -> str:
+        """As in "sensor 12". A date needs no more than itself, and nor does a `bare` name on one dimension."""
+        dated = time_dims(self.result["filled"])
+        return ", ".join(
+            ("" if dim in dated or (bare and len(dims) == 1) else f"{text.label(dim)} ") + self.label(dim, index)
+            for dim, index in self.place(dims, flat).items()
+        )
+
+    def times(self, dims: tuple[str, ...]) -> pd.DatetimeIndex | None:
+        index = self.result.indexes.get(dims[0]) if len(dims) == 1 else None
+        return index if isinstance(index, pd.DatetimeIndex) else None
+
+    def with_units(self, value: float) -> str:
+        return f"{text.number(value)} {self.units if math.isfinite(value) else ''}".strip()
+
+
+def _plane(data: xr.DataArray) -> tuple[str, str] | None:
+    """The dimensions that run down and to the right: named so, or the first two beside the colours."""
+    timed = {*time_dims(data), *TIME_NAMES, *DAY_NAMES}
+    sides = [
+        str(dim)
+        for dim, size in data.sizes.items()
+        if size >= SMALLEST_SIDE and dim not in timed and data[dim].dtype.kind in "fiu"
+    ]
+    down, right = ([dim for dim in sides if dim.lower() in names] for names in (DOWN, RIGHT))
+    if down and right:
+        return down[0], right[0]
+    unlabelled = [dim for dim in sides if dim not in data.coords]
+    return (unlabelled[0], unlabelled[1]) if len(unlabelled) >= 2 and _colour(data) else None
+
+
+def _colour(data: xr.DataArray) -> str | None:
+    for dim, size in data.sizes.items():
+        name = str(dim).lower()
+        if (name in COLOUR and size in (3, 4)) or (name.startswith("dim_") and size == 3):
+            return str(dim)
+    return None
+
+
+def choose_view(result: xr.Dataset) -> View:
+    data = result["filled"]
+    dims = [str(dim) for dim in data.dims]
+    if plane := _plane(data):
+        colour = _colour(data)
+        frames = [dim for dim in dims if dim not in (*plane, colour)]
+        return View(result, plane, (*frames, *([colour] if colour else [])), True, colour)
+    main = main_dim(data)
+    days = [dim for dim in dims if dim != main and (dim in DAY_NAMES or dim in time_dims(data))]
+    along = (days[0], main) if days and len(dims) > 2 else (main,)
+    return View(result, tuple(dim for dim in dims if dim not in along), along)
