@@ -1,0 +1,160 @@
+"""Exports of a made-up result, read back with pandas, the csv module and xarray."""
+
+import csv
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from glskf_dist import InputError
+from glskf_dist.cli.main import main
+from glskf_dist.io import export as exporting
+from glskf_dist.io.export import export
+from glskf_dist.io.stores import write_dataset
+
+FIELDS = ["filled", "observed", "lower", "upper"]
+IDS = ["007", 'Süd, "alt"', "b"]
+TIMES = pd.date_range("2024-03-01", periods=7, freq="5min")
+
+
+def result(**coords):
+    shape = tuple(map(len, coords.values()))
+    rng = np.random.default_rng(0)
+    filled = xr.DataArray(rng.normal(size=shape).astype("float32"), coords, attrs={"units": "km/h"})
+    filled[(1,) * len(shape)] = np.nan
+    observed = filled.copy(data=rng.random(shape) < 0.5).drop_attrs()
+    return xr.Dataset(
+        {"filled": filled, "observed": observed, "lower": filled - 1, "upper": filled + 1, "local_part": filled / 2}
+    )
+
+
+def stored(folder, dataset, **chunks):
+    dataset.chunk(chunks).to_zarr(folder / "in.zarr", zarr_format=2, consolidated=False)
+    return folder / "in.zarr"
+
+
+def read(path, **options):
+    if path.suffix == ".parquet":
+        return pd.read_parquet(path)
+    return pd.read_csv(path, sep="\t" if ".tsv" in path.name else ",", **options)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.tsv.gz", "out.parquet"])
+def test_long_table_has_every_entry_to_the_bit(tmp_path, name):
+    data = result(sensor=IDS, time=TIMES)
+    assert main(["export", str(stored(tmp_path, data)), str(tmp_path / name)]) == 0
+    types = {"sensor": str, "filled": "float32", "lower": "float32", "upper": "float32"}
+    table = read(tmp_path / name, dtype=types, parse_dates=["time"])
+    expected = data[FIELDS].to_dataframe(["sensor", "time"]).reset_index()
+    pd.testing.assert_frame_equal(table, expected, check_exact=True, check_dtype=False)
+    assert table["observed"].dtype == bool
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+@pytest.mark.parametrize("order", [("sensor", "time"), ("time", "sensor")])
+def test_wide_table_has_a_row_for_each_time(tmp_path, name, order):
+    data = result(sensor=IDS, time=TIMES)
+    assert (
+        main(["export", str(stored(tmp_path, data.transpose(*order))), str(tmp_path / name), "--layout", "wide"]) == 0
+    )
+    table = read(tmp_path / name, parse_dates=["time"]).set_index("time")
+    assert list(table.index) == list(TIMES) and table.shape[1] == 12
+    for field in FIELDS:
+        names = IDS if field == "filled" else [f"{label}_{field}" for label in IDS]
+        np.testing.assert_array_equal(table[names].to_numpy(data[field].dtype).T, data[field])
+
+
+@pytest.mark.parametrize("budget", [13 * 3, 13 * 20, 13 * 70])
+@pytest.mark.parametrize("chunks", [{"a": 2}, {"c": 1}, {"a": 3, "b": 2, "c": 4}])
+def test_slabs_cover_the_result_once_however_it_is_chunked(tmp_path, monkeypatch, budget, chunks):
+    monkeypatch.setattr(exporting, "SLAB_BYTES", budget)
+    monkeypatch.setattr(exporting, "BATCH_ROWS", 11)
+    data = result(a=range(4), b=[0.5, 1.5, 2.5], c=range(10, 15))
+    store, expected = stored(tmp_path, data, **chunks), data[FIELDS].to_dataframe(["a", "b", "c"])
+    export(store, tmp_path / "long.parquet")
+    pd.testing.assert_frame_equal(read(tmp_path / "long.parquet").set_index(["a", "b", "c"]).sort_index(), expected)
+    export(store, tmp_path / "wide.csv", layout="wide", columns="b", fields=["filled"])
+    wide = read(tmp_path / "wide.csv", index_col=["a", "c"]).astype("float32")
+    pd.testing.assert_frame_equal(wide, expected["filled"].unstack("b").rename(columns=str), check_names=False)
+
+
+@pytest.mark.parametrize("layout", ["long", "wide"])
+def test_result_is_never_held_whole(tmp_path, monkeypatch, layout):
+    monkeypatch.setattr(exporting, "SLAB_BYTES", 2**20)
+    values = xr.DataArray(da.random.default_rng(0).random((40, 50_000)), dims=("sensor", "time"))
+    store = stored(tmp_path, xr.Dataset({"filled": values, "observed": values > 0.5}), time=2500)
+    tracemalloc.start()
+    try:
+        export(store, tmp_path / "out.parquet", layout=layout)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < values.nbytes
+    assert len(read(tmp_path / "out.parquet")) == (2_000_000 if layout == "long" else 50_000)
+
+
+def test_ids_stay_text_in_a_spreadsheet_and_exact_in_parquet(tmp_path):
+    risky, safe = ["=1+1", "+49", "-A1", "@SUM(A1)", " =A1", "\tx", "-1+2"], ["-5", "110+04567", "a=b"]
+    store = stored(tmp_path, result(**{"=id": risky + safe, "time": TIMES[:2]}))
+    expected = ["'" + label for label in risky] + safe
+    export(store, tmp_path / "long.csv")
+    export(store, tmp_path / "wide.csv", layout="wide", fields=["filled"])
+    long, wide = (list(csv.reader((tmp_path / name).read_text().splitlines())) for name in ("long.csv", "wide.csv"))
+    assert long[0][0] == "'=id" and [row[0] for row in long[1::2]] == expected
+    assert wide[0] == ["time", *expected]
+    export(store, tmp_path / "out.parquet")
+    assert list(read(tmp_path / "out.parquet")["=id"][::2]) == risky + safe
+
+
+def test_other_calendars_and_times_of_day_are_readable(tmp_path):
+    days = xr.date_range("2001-02-29", periods=2, calendar="360_day", use_cftime=True)
+    data = result(station=["a", "b"], day=days, slot=pd.to_timedelta([0, 90], unit="min"))
+    export(stored(tmp_path, data), tmp_path / "out.csv", layout="wide", fields=["filled"])
+    table = read(tmp_path / "out.csv")
+    assert list(table.columns) == ["day", "slot", "a", "b"]
+    assert list(table.iloc[-1, :2]) == ["2001-02-30 00:00:00", "01:30:00"]
+
+
+def test_netcdf_keeps_dimensions_and_units_and_is_a_store_too(tmp_path):
+    data = result(sensor=IDS, time=TIMES).assign_attrs(coverage=0.9)
+    export(str(stored(tmp_path, data, time=3)), str(tmp_path / "out.nc"))
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "out.nc"), data[FIELDS])
+    export(tmp_path / "out.nc", tmp_path / "out.parquet", fields=["upper"])
+    np.testing.assert_array_equal(read(tmp_path / "out.parquet")["upper"], data["upper"].values.ravel())
+
+
+def test_result_with_no_intervals_has_no_such_columns(tmp_path):
+    write_dataset(result(sensor=IDS, time=TIMES).drop_vars(["lower", "upper"]), tmp_path / "in.zarr")
+    export(tmp_path / "in.zarr", tmp_path / "out.csv")
+    assert list(read(tmp_path / "out.csv").columns) == ["sensor", "time", "filled", "observed"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("out.xls", {}, "tells no format"),
+        ("old.csv", {"overwrite": False}, "exists"),
+        ("old.csv", {"layout": "tall"}, "unknown layout"),
+        ("old.csv", {"fields": ["filed"]}, 'did you mean "filled"'),
+        ("old.csv", {"columns": "sensor"}, "for wide tables"),
+        ("old.csv", {"layout": "wide", "columns": "road"}, "unknown dimension"),
+        ("old.csv", {"layout": "wide"}, 'two columns called "a_lower"'),
+        ("in.zarr/out.csv", {}, "is the input"),
+        ("out.png", {}, "cannot hold"),
+    ],
+)
+def test_refusal_leaves_all_as_it_was(tmp_path, name, options, message):
+    store = stored(tmp_path, result(sensor=["a", "a_lower"], time=TIMES))
+    (tmp_path / "old.csv").write_text("kept")
+    with pytest.raises(InputError, match=message):
+        export(store, tmp_path / name, **{"overwrite": True} | options)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "old.csv"]
+    assert (tmp_path / "old.csv").read_text() == "kept"
+
+
+def test_store_that_is_no_result_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no filled values"):
+        export(stored(tmp_path, result(sensor=IDS, time=TIMES)[["lower"]]), tmp_path / "out.csv")
