@@ -1,0 +1,154 @@
+"""From the names that a user gives to a dataset: expand globs, and choose the reader for each file."""
+
+import glob
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import xarray as xr
+from upath import UPath
+
+from glskf_dist.errors import InputError
+from glskf_dist.io import arrays
+from glskf_dist.io.options import FOR_ARRAYS, FOR_BOTH, Reading, flag
+from glskf_dist.io.stores import open_dataset
+from glskf_dist.io.tables import excel, hdf, parquet, text
+from glskf_dist.io.tables.sensors import natural_order
+from glskf_dist.io.tables.store import write_tables
+from glskf_dist.io.tables.table import Table
+
+MAGIC = {b"PAR1": "parquet", b"PK\x03\x04": "excel", b"\x89HDF": "hdf", b"\xd0\xcf\x11\xe0": "old excel"}
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".gz", ".bz2", ".xz", ".parquet", ".pq", ".xlsx", ".h5", ".hdf5")
+
+
+def locate(name: Any) -> Path:
+    """A local path, or an fsspec URL as a `UPath`."""
+    if isinstance(name, Path | UPath):
+        return cast(Path, name)
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(f"a file is given as {type(name).__name__}; give its path or URL")
+    if not re.match(r"[a-zA-Z][\w+.-]+://", str(name)):
+        return Path(name)
+    try:
+        path = UPath(name)
+        return Path(path.path) if path.fs.protocol[0] == "file" else cast(Path, path)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"cannot open {name} ({error}); install its fsspec package, or check the URL") from None
+
+
+def expand(names: Iterable[Any]) -> list[Path]:
+    """Each file once, in the order given. A glob's matches, and the tables in a folder, are sorted by name."""
+    found: dict[str, Path] = {}
+    for path in map(locate, names):
+        matches = [path] if path.exists() else _matches(path)
+        if not matches:
+            raise InputError(f"{path} does not exist, and matches no file; check the path")
+        for match in matches:
+            for file in _tables_in(match) if match.is_dir() and not arrays.reads(match) else [match]:
+                found.setdefault(str(file.resolve()), file)
+    if not found:
+        raise InputError("no file is given; name at least one")
+    return list(found.values())
+
+
+def _sorted(paths: Iterable[Path]) -> list[Path]:
+    paths = list(paths)
+    return [paths[index] for index in natural_order(list(map(str, paths)))]
+
+
+def _matches(pattern: Path) -> list[Path]:
+    if not glob.has_magic(str(pattern)):
+        return []
+    if isinstance(pattern, UPath) and pattern.protocol:
+        fixed = next(parent for parent in pattern.parents if not glob.has_magic(str(parent)))
+        return _sorted(fixed.glob("/".join(pattern.parts[len(fixed.parts) :])))
+    return _sorted(map(Path, glob.glob(str(pattern), recursive=True)))
+
+
+def _tables_in(folder: Path) -> list[Path]:
+    files = [
+        file
+        for file in folder.rglob("*")
+        if file.suffix.lower() in TABLE_SUFFIXES
+        and not any(part.startswith((".", "_", "~$")) for part in file.parts[len(folder.parts) :])
+        and file.is_file()
+    ]
+    if not files:
+        raise InputError(f"cannot read {folder}: it is no Zarr store and holds no table; name the files")
+    return _sorted(files)
+
+
+def _kind(path: Path) -> str:
+    """By the first bytes where they tell, since exports are often misnamed."""
+    try:
+        if arrays.reads(path):
+            return "array"
+        if not path.is_file():
+            raise InputError(f"{path} is not a regular file, and tables are read more than once; save it to a file")
+        with path.open("rb") as file:
+            kind = MAGIC.get(file.read(4), "text")
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror or error}); check the path and its rights") from None
+    return "array" if kind == "hdf" and not hdf.holds_frames(path) else kind
+
+
+def open_table(path: Path, reading: Reading) -> Table:
+    kind = _kind(path)
+    if kind == "old excel":
+        raise InputError(f"{path} is an old or a locked workbook; save it as xlsx or CSV, with no password")
+    if kind == "excel" and path.suffix.lower() == ".zip":
+        raise InputError(f"{path} is a zip archive; unpack it, and give the tables in it")
+    if kind == "parquet":
+        return parquet.open_parquet(path)
+    if kind == "hdf":
+        return hdf.open_hdf(path, reading.var)
+    return excel.open_excel(path, reading) if kind == "excel" else text.open_text(path, reading)
+
+
+def are_tables(paths: Sequence[Path], reading: Reading) -> bool:
+    """Also refuses a mixture of files, and options that are for the other kind."""
+    others = [path for path in paths if _kind(path) == "array"]
+    if others and len(paths) > 1:
+        raise InputError(f"{others[0]} holds an array, and only tables can be joined; give it alone")
+    for name in reading.given():
+        if name not in FOR_BOTH and (name in FOR_ARRAYS) != bool(others):
+            kind = "an array" if others else "a table"
+            raise InputError(f"{flag(name)} does not apply to {paths[0]}, which holds {kind}; leave it out")
+    return not others
+
+
+def convert_tables(paths: Sequence[Path], reading: Reading, store: Path, scratch: Path | None) -> None:
+    if reading.var and not reading.value and _kind(paths[0]) != "hdf":
+        reading = replace(reading, value=(reading.var,))
+    write_tables(paths, open_table, reading, store, scratch)
+
+
+def open_array(path: Path, reading: Reading) -> xr.Dataset:
+    mask = None if reading.gaps is None else locate(reading.gaps)
+    if reading.invert_gaps and mask is None:
+        raise InputError("--invert-gaps needs a mask; pass --gaps FILE")
+    return arrays.open_array(
+        path, var=reading.var, dims=reading.dims or None, mask=mask, missing=reading.missing, invert_mask=reading.invert_gaps
+    )
+
+
+def local_folder(output: Path | None) -> Path | None:
+    """Where temporary files go: beside a local output, where there is room for it and workers can see it."""
+    return None if output is None or getattr(output, "protocol", "") else output.absolute().parent
+
+
+def open_sources(paths: Sequence[Path], reading: Reading, scratch: Path | None = None) -> tuple[xr.Dataset, str | None]:
+    """The data, and the variable to fill if that is settled. Closing the dataset removes its temporary store."""
+    if not are_tables(paths, reading):
+        return open_array(paths[0], reading), reading.var
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".glskf-", dir=scratch)))
+        convert_tables(paths, reading, folder / "tables.zarr", folder)
+        dataset = open_dataset(folder / "tables.zarr")
+        dataset.set_close(stack.pop_all().close)
+    return dataset, None

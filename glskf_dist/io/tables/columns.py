@@ -1,0 +1,187 @@
+"""What a table's columns mean. Options come first, then names, then the first rows' content."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+from glskf_dist.errors import InputError
+from glskf_dist.io.options import Reading
+from glskf_dist.io.tables import vocabulary
+from glskf_dist.io.tables.sample import Sample
+from glskf_dist.io.tables.stamps import DAY
+from glskf_dist.io.tables.table import fold, listed
+from glskf_dist.io.tables.time_columns import TimeColumns, find_slots, find_time, stamps_in_header
+
+REPEATS = 0.1  # more repeated keys than this are the table's shape, not its faults
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Columns by number. A sensor is named by the `ids` of its row and, if `by_column`, by its column."""
+
+    layout: str
+    time: TimeColumns
+    ids: list[int]
+    values: list[int]
+    by_column: bool = False
+    slots: list[int] = field(default_factory=list)  # for each of `values`, the time since midnight
+    places: dict[str, int] = field(default_factory=dict)
+
+    def describe(self, names: list[str]) -> str:
+        def named(columns: list[int]) -> str:
+            return listed([names[column] for column in columns], 5)
+
+        time = f"time {named(self.time.columns)}" if self.time.columns else "no time column"
+        ids = f", id {named(self.ids)}" if self.ids else ""
+        values = {"long": f"value {named(self.values)}", "wide": "a column a sensor"}
+        shape = "sensor-day" if self.layout == "days" else self.layout
+        return f"{shape} table: {time}{ids}, {values.get(self.layout, f'{len(self.slots)} slots a day')}"
+
+    def unused(self, names: list[str]) -> list[str]:
+        used = {*self.time.columns, *self.ids, *self.values, *self.places.values()}
+        return [name for column, name in enumerate(names) if name and column not in used]
+
+
+def find_plan(sample: Sample, reading: Reading, earlier_ids: list[str]) -> Plan:
+    """`earlier_ids` are the id columns of the file before, which are kept if this one has them."""
+    source, names = sample.table.source, sample.names
+    values = sample.find(reading.value, "--value", all_needed=False)
+    ids = sample.find(reading.id, "--id")
+    if not ids and {*map(fold, earlier_ids)} <= {*map(fold, names)}:
+        ids = sample.find(earlier_ids, "--id")
+    if not reading.time and stamps_in_header(sample):
+        raise InputError(f"{source} has its times in the header; transpose it, so that each row is a time")
+    time = find_time(sample, reading, {*ids, *values})
+    if {*ids} & {*values} or {*ids, *values} & {*time.columns}:
+        raise InputError("one column is named by two of --time, --id and --value; give each its own")
+    free = [column for column in range(len(names)) if column not in {*time.columns, *ids, *values}]
+
+    if time.whole_days and reading.layout in (None, "days"):
+        has_id = ids or reading.layout or any(vocabulary.id_rank(names[column]) for column in free)
+        numbered = True if has_id or _repeats(sample, time.columns) else None
+        slots = find_slots(sample, values or free, numbered)
+        if not slots and reading.layout and values:
+            slots = {column: number * DAY // len(values) for number, column in enumerate(values)}
+        if slots:
+            free = [column for column in free if column not in slots]
+            ids = ids or _find_ids(sample, reading, time, free, 1)
+            return Plan("days", time, ids, list(slots), False, list(slots.values()), _places(sample, ids, free))
+    if reading.layout == "days":
+        raise InputError(f"{source} shows no date with the slots of a day; pass --time, and the slots as --value")
+
+    if not ids and reading.layout != "wide" and time.columns:
+        ids = _find_ids(sample, reading, time, free, len(values) or len(_measures(sample, free, False)))
+    free = [column for column in free if column not in ids]
+    if not ids:
+        if reading.layout == "long" and not reading.id_from:
+            raise InputError(f"{source} shows no column of ids; pass --id with one of: {listed(names, 20)}")
+        return _wide(sample, reading, time, values, free)
+    if not time.columns:
+        raise InputError(f"{source} shows no column of times; pass --time with one of: {listed(names, 20)}")
+    values = values or _only_value(sample, free)
+    return Plan("long", time, ids, values, len(values) > 1, places=_places(sample, ids, free))
+
+
+def _repeats(sample: Sample, columns: list[int]) -> bool:
+    return sample.rows - sample.distinct(columns) > max(1, REPEATS * sample.rows)
+
+
+def _find_ids(sample: Sample, reading: Reading, time: TimeColumns, free: list[int], measures: int) -> list[int]:
+    """The columns that tell apart the rows of one time. The first rows may all be of one sensor."""
+    rank = {column: vocabulary.id_rank(sample.names[column]) for column in free}
+    usable = [
+        column
+        for column in free
+        if sample.kind(column) in ("text", "number")
+        and (not sample.names[column] or not vocabulary.describes_readings(sample.names[column]))
+    ]
+    usable.sort(key=lambda column: (-rank[column], sample.kind(column) != "text"))
+    if not _repeats(sample, time.columns):
+        named = [c for c in usable if rank[c] > 1 or (sample.kind(c) == "text" and measures == 1)]
+        steady = [c for c in named if rank[c] > 2 or sample.distinct([c]) <= max(2, sample.rows / 2)]
+        return [] if reading.id_from else steady[:1]
+
+    def is_label(column: int) -> bool:
+        whole = all(re.fullmatch(r"\d+(\.0)?", cell) for cell in sample.cells(column))
+        return bool(rank[column]) or sample.kind(column) == "text" or (whole and sample.distinct([column]) > 1)
+
+    labels = [column for column in usable[:40] if is_label(column)]
+    choices = [[column] for column in labels] + [[labels[0], column] for column in labels[1:]]
+
+    def merit(ids: list[int]) -> tuple[int, bool, int, int]:
+        """The fewest repeated keys; then the best-named column, alone if it will do."""
+        return -sample.distinct(ids + time.columns), ids[0] != labels[0], len(ids), sample.distinct(ids[1:])
+
+    # A sensor has many rows. Values, and the numbers of rows, would tell rows apart too.
+    named = [ids for ids in choices if len(ids) == 1 and rank[ids[0]] > 1]
+    choices = [ids for ids in choices if ids in named or sample.distinct(ids) * 2 <= sample.rows]
+    if labels and [labels[0]] in choices and not _repeats(sample, labels[:1] + time.columns):
+        best = labels[:1]
+    else:
+        best = min(choices, key=merit, default=[])
+    if best and not rank[best[0]] and sample.kind(best[0]) == "number" and not _is_dense(sample, best, time):
+        return []
+    if len(best) > 1 and not rank[best[1]] and sample.kind(best[1]) == "number" and not _is_dense(sample, best, time):
+        return best[:1]
+    return best
+
+
+def _is_dense(sample: Sample, ids: list[int], time: TimeColumns) -> bool:
+    """Whole numbers with no telling name are ids only if they part the repeats, and each has many of the times."""
+    sensors, times = sample.distinct(ids), sample.distinct(time.columns)
+    return not _repeats(sample, ids + time.columns) and 4 * sample.rows >= sensors * times
+
+
+def _measures(sample: Sample, free: list[int], lenient: bool) -> list[int]:
+    """`lenient` admits empty columns, and those of numbers with something attached, which then fail by their line."""
+
+    def holds_numbers(column: int) -> bool:
+        if sample.kind(column) == "text" and lenient:
+            return all(re.match(r"[-+<>($\u20ac\u00a3\u2212]?\s?\d", cell) for cell in sample.cells(column))
+        return sample.kind(column) == "number" or (lenient and sample.kind(column) == "empty")
+
+    names = sample.names
+    return [c for c in free if not vocabulary.describes_readings(names[c]) and holds_numbers(c)]
+
+
+def _only_value(sample: Sample, free: list[int]) -> list[int]:
+    names = sample.names
+    unnamed = [column for column in free if not vocabulary.id_rank(names[column])]
+    found = _measures(sample, unnamed, False) or _measures(sample, unnamed, True)
+    found = [column for column in found if fold(names[column]) == "value"] or found
+    if len(found) != 1:
+        what = f"{len(found)} columns of numbers" if found else "no column of numbers"
+        choices = listed([names[column] for column in found or free], 20)
+        raise InputError(f"{sample.table.source} has {what}; pass --value with one of: {choices or '(none is left)'}")
+    return found
+
+
+def _wide(sample: Sample, reading: Reading, time: TimeColumns, values: list[int], free: list[int]) -> Plan:
+    source, names = sample.table.source, sample.names
+    if not time.columns and (text := [names[c] for c in free if sample.kind(c) == "text"]) and not values:
+        raise InputError(
+            f"{source} shows no column of times; write them as in 2024-03-01 08:15, or pass --time with one of: "
+            f"{listed(text)}"
+        )
+    if not values:
+        values = _measures(sample, free, True)
+        keys = [column for column in values if vocabulary.id_rank(names[column]) and len(names[column]) > 2]
+        values = [column for column in values if column not in keys] or values
+        # In one site's report, which shows itself by its keys, the columns are different quantities.
+        if len(values) > 1 and reading.layout != "wide" and (reading.id_from or set(keys) - set(values)):
+            raise InputError(
+                f"{source} seems to hold several quantities of one site; pass --value with one or more of: "
+                f"{listed([names[column] for column in values], 20)}; or --layout wide if each column is a sensor"
+            )
+    if not values:
+        raise InputError(f"{source} shows no column of numbers; pass --value, or check --separator and --decimal")
+    name, count = Counter(names[column] for column in values).most_common(1)[0]
+    if count > 1:
+        raise InputError(f'{source} has {count} columns called "{name}"; rename them, or choose others with --value')
+    return Plan("wide", time, [], values, len(values) > 1 or not reading.id_from)
+
+
+def _places(sample: Sample, ids: list[int], free: list[int]) -> dict[str, int]:
+    found = {vocabulary.COORDINATES.get(fold(sample.names[c]), ""): c for c in free if c not in ids}
+    found.pop("", None)
+    return found if ids and len(found) == 2 else {}

@@ -1,0 +1,84 @@
+"""Tell the user what was understood, and refuse a reading of the files that their own duplicates discredit."""
+
+import logging
+
+import numpy as np
+
+from glskf_dist.errors import InputError
+from glskf_dist.io.tables.grid import Grid
+from glskf_dist.io.tables.placing import Tally
+from glskf_dist.io.tables.readings import Shared
+
+SENTINELS = (-99999, -9999, -999.9, -999, -99.9, -99, -9, -1, -32768, 255, 999, 999.9, 9999, 99999, 32767, 65535)
+MOST_CONFLICTS = 0.25  # of the entries with a value
+HARMLESS = ("blank", "comment", "repeated header", "no time and no value", "outside --start and --end")
+
+log = logging.getLogger("glskf_dist")
+
+
+def check_conflicts(tally: Tally, shared: Shared, grid: Grid, labels: list[str], order: np.ndarray) -> None:
+    reading = shared.reading
+    if tally.conflict is None:
+        return
+    sensor, slot, least, most = tally.conflict
+    example = f'"{labels[sensor]}" at {grid.label(slot)} has {least:g} and {most:g}'
+    count = f"{tally.conflicts:,} of {tally.observed:,} entries have differing readings ({example})"
+    if reading.duplicates == "error":
+        raise InputError(f"{count}; correct them, or pass --duplicates mean, first or last")
+    if not reading.duplicates:
+        for sensor in tally.conflicted:
+            if len(spellings := sorted(shared.sensors.spellings[order[sensor]])) > 1:
+                raise InputError(
+                    f'the ids "{spellings[0]}" and "{spellings[1]}" may be one sensor, but its readings conflict; pass '
+                    "--keep-case if they are two, or --duplicates mean if they are one"
+                )
+        if tally.conflicts > max(4, MOST_CONFLICTS * tally.observed) and not (reading.id or reading.step):
+            raise InputError(
+                f"{count}, so sensors or times were not told apart; pass --id, --id-from or --time, "
+                "or --duplicates mean, first or last"
+            )
+    hour = "" if shared.zones.aware else ", and --timezone keeps both of an hour that the clocks repeat"
+    text = f"{count}; the {reading.duplicates or 'mean'} was taken. --duplicates sets the rule{hour}"
+    shared.notes.warn("conflicts", text)
+
+
+def likely_sentinels(values: np.ndarray) -> list[float]:
+    """Customary codes that stand apart from the other values."""
+    values = values[~np.isnan(values)]
+    coded = np.isin(values, np.array(SENTINELS, values.dtype))
+    rest, found = values[~coded], []
+    if not len(rest):
+        return []
+    low, high = rest.min(), rest.max()
+    for code in np.unique(values[coded]):
+        if code < 0 <= low or max(low - code, code - high) > max(high - low, abs(code) / 2):
+            found.append(float(code))
+    zeros, positive = np.count_nonzero(rest == 0), rest[rest > 0]
+    if low == 0 and len(positive) and zeros > max(3, 0.002 * len(rest)):
+        # A true zero has small values beside it. The extremes are in the sample twice, so a few prove nothing.
+        near = np.count_nonzero(positive <= max(0.2 * np.median(positive), min(positive.min(), 1)))
+        found += [0.0] if zeros > 5 * near else []
+    return found
+
+
+def announce(tally: Tally, shared: Shared, grid: Grid, sensors: int, files: int) -> None:
+    notes, entries = shared.notes, sensors * grid.size
+    for remark in notes.remarks:
+        log.info("%s", remark)
+    zone = " UTC" if shared.zones.aware and grid.unit else ""
+    log.info(
+        "%s",
+        f"{shared.rows:,} rows in {files:,} file(s): {sensors:,} sensors x {grid.size:,} steps of {grid.step_text()}, "
+        f"{grid.label(0)} to {grid.label(grid.size - 1)}{zone}, {1 - tally.observed / entries:.1%} missing",
+    )
+    for reason, count in notes.dropped.items():
+        level = logging.INFO if reason in HARMLESS else logging.WARNING
+        log.log(level, "%s", f"dropped {count:,}: {reason} (first at {notes.places[reason]})")
+    if tally.moved:
+        log.info("%s", f"{tally.moved:,} readings were off the grid and went to the nearest step")
+    if tally.repeats:
+        log.info("%s", f"{tally.repeats:,} duplicate readings were merged")
+    for code in likely_sentinels(np.concatenate(tally.values)):
+        notes.warn(f"{code}", f"{code:g} stands apart from the other values; if it marks a gap, pass --missing {code:g}")
+    for warning in notes.warnings.values():
+        log.warning("%s", warning)

@@ -1,0 +1,111 @@
+"""Put readings in their entries of the grid, a part at a time, and settle those that share an entry."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from glskf_dist.io.tables.grid import Grid
+from glskf_dist.io.tables.spill import Spill
+from glskf_dist.io.tables.stamps import DAY
+
+CHUNK_ENTRIES = 2**21
+CHUNKS_A_PART = 4
+SAMPLED = 2**20
+
+
+def chunk_shape(sensors: int, grid: Grid) -> tuple[int, int]:
+    """Whole days, a week or more if they fit, by as many sensors as give about CHUNK_ENTRIES."""
+    day = DAY // grid.step if grid.unit == "us" and DAY % grid.step == 0 and grid.step * CHUNK_ENTRIES >= DAY else 1
+    days = min(max(7, CHUNK_ENTRIES // (sensors * day)), CHUNK_ENTRIES // day)
+    steps = min(grid.size, days * day)
+    rows = -(-sensors // max(1, round(sensors * steps / CHUNK_ENTRIES)))
+    return rows, steps
+
+
+@dataclass
+class Tally:
+    observed: int = 0
+    moved: int = 0  # readings whose stamp was off the grid
+    repeats: int = 0  # readings after the first in an entry
+    conflicts: int = 0  # entries whose readings differ
+    conflict: tuple[int, int, float, float] | None = None  # one of them: sensor, step, least and greatest
+    conflicted: set[int] = field(default_factory=set)  # sensors
+    values: list[np.ndarray] = field(default_factory=list)  # a sample, and the extremes
+
+
+class Placing:
+    def __init__(self, grid: Grid, sensors: int, dtype: np.dtype, folder: Path) -> None:
+        self.grid, self.dtype, self.tally = grid, dtype, Tally()
+        self.shape, self.chunks = (sensors, grid.size), chunk_shape(sensors, grid)
+        self.rows, self.steps = self.chunks[0], min(grid.size, CHUNKS_A_PART * self.chunks[1])
+        self.across = -(-grid.size // self.steps)
+        self.parts = [Spill(folder / f"part-{n}") for n in range(-(-sensors // self.rows) * self.across)]
+
+    def sort(self, spill: Spill, order: np.ndarray) -> None:
+        """Deal the readings out to the parts. `order` has the sensors' numbers in the order of the store."""
+        down, row = np.divmod(np.argsort(order), self.rows)
+        first_part, first_entry = (down * self.across).astype(np.int32), (row * self.steps).astype(np.int32)
+        for sensors, times, values in spill:
+            if not (present := ~np.isnan(values)).all():
+                sensors, times, values = sensors[present], times[present], values[present]
+            slots = self.grid.slots(times)
+            self.tally.moved += np.count_nonzero(self.grid.times(slots) != times)
+            slots = slots.astype(np.int32)
+            along = slots // self.steps
+            parts, entries = first_part.take(sensors) + along, first_entry.take(sensors) + slots - along * self.steps
+            counts = np.bincount(parts)
+            if np.count_nonzero(counts) > 1:
+                by_part = np.argsort(parts.astype(np.min_scalar_type(len(self.parts))), kind="stable")
+                entries, values = entries.take(by_part), values.take(by_part)
+            ends = np.cumsum(counts)
+            for part in np.flatnonzero(counts):
+                span = slice(ends[part] - counts[part], ends[part])
+                self.parts[part].append(entries[span], values[span])
+
+    def filled(self, rule: str) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
+        """Each part that has readings, with its region of the grid."""
+        for number, part in enumerate(self.parts):
+            if not part.records:
+                continue
+            top, left = number // self.across * self.rows, number % self.across * self.steps
+            flat = np.full(self.rows * self.steps, np.nan, self.dtype)
+            for entries, values in part:
+                flat[entries] = values
+            observed = flat.size - np.count_nonzero(np.isnan(flat))
+            if repeats := sum(length for length, _ in part.records) - observed:
+                self._settle(flat, part, rule, top, left)
+            part.remove()
+            self.tally.observed += observed
+            self.tally.repeats += repeats
+            stride = max(1, self.shape[0] * self.shape[1] // SAMPLED) | 1
+            self.tally.values += [flat[::stride].copy(), np.array([np.fmin.reduce(flat), np.fmax.reduce(flat)])]
+            block = flat.reshape(self.rows, self.steps)[: self.shape[0] - top, : self.shape[1] - left]
+            yield (slice(top, top + len(block)), slice(left, left + block.shape[1])), block
+
+    def _settle(self, flat: np.ndarray, part: Spill, rule: str, top: int, left: int) -> None:
+        """Equal readings keep their value to the bit. Differing ones follow `rule`."""
+        differs = np.zeros(flat.size, bool)
+        for entries, values in part:
+            differs[entries[flat[entries] != values]] = True
+        if not len(disputed := np.flatnonzero(differs)):
+            return
+        total, count, chosen = np.zeros((3, len(disputed)))
+        least, most = np.full(len(disputed), np.inf), np.full(len(disputed), -np.inf)
+        for entries, values in part:
+            involved = differs[entries]
+            places, values = np.searchsorted(disputed, entries[involved]), values[involved].astype(float)
+            backward = slice(None, None, -1 if rule == "last" else 1)
+            met, firsts = np.unique(places[backward], return_index=True)
+            new = (count[met] == 0) | (rule == "last")
+            chosen[met[new]] = values[backward][firsts[new]]
+            np.add.at(total, places, values)
+            np.add.at(count, places, 1.0)
+            np.minimum.at(least, places, values)
+            np.maximum.at(most, places, values)
+        flat[disputed] = chosen if rule in ("first", "last") else total / count
+        rows, steps = np.divmod(disputed, self.steps)
+        self.tally.conflicts += len(disputed)
+        self.tally.conflicted.update((np.unique(rows) + top).tolist())
+        self.tally.conflict = self.tally.conflict or (top + rows[0], left + steps[0], least[0], most[0])

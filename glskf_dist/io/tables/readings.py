@@ -1,0 +1,175 @@
+"""The batches of one table as readings: a sensor, a time and a value for each cell."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from glskf_dist.errors import InputError
+from glskf_dist.io.options import Reading
+from glskf_dist.io.tables.columns import Plan
+from glskf_dist.io.tables.date_order import Ambiguous, DateOrder
+from glskf_dist.io.tables.numbers import Numbers, is_gap, is_number
+from glskf_dist.io.tables.sensors import Sensors
+from glskf_dist.io.tables.stamps import NONE, Stamps, read_stamps
+from glskf_dist.io.tables.table import Batch, Notes, Table, as_text, fold, tidy
+from glskf_dist.io.tables.zones import Zones, check_years
+
+
+class Readings(NamedTuple):
+    """Flat arrays of one length. An empty cell is here too, as NaN, since it shows that its time exists."""
+
+    sensors: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+    lines: np.ndarray
+
+
+@dataclass
+class Shared:
+    """What all the files of a run add to."""
+
+    reading: Reading
+    notes: Notes
+    sensors: Sensors
+    zones: Zones
+    rows: int = 0  # that have a time
+    rows_without: int = 0
+
+
+class Converter:
+    def __init__(self, table: Table, plan: Plan, order: DateOrder, prefix: list[str], shared: Shared) -> None:
+        """`prefix` is the id that the file's name gives, if any."""
+        self.table, self.plan, self.order, self.prefix, self.shared = table, plan, order, prefix, shared
+        self.notes, self.numbers = shared.notes, Numbers(shared.reading, table.semicolons, shared.notes)
+        self.counted = not shared.reading.step or shared.reading.start is None
+        self.counted &= not plan.time.columns or plan.time.form == "count"
+
+    def __iter__(self) -> Iterator[Readings]:
+        for batch in self.table.batches(self.notes):
+            batch, stamps = self._timed(batch)
+            if len(batch.lines) and len((readings := self._readings(batch, stamps)).times):
+                yield readings
+
+    def _timed(self, batch: Batch) -> tuple[Batch, Stamps]:
+        """The rows that have a time, and their times."""
+        time, reading = self.plan.time, self.shared.reading
+        if not time.columns:
+            stamps = Stamps(np.arange(len(batch.lines)) + self.shared.rows)
+        else:
+            try:
+                stamps = read_stamps([batch.columns[column] for column in time.columns], time.form, self.order)
+            except Ambiguous as doubt:
+                row = pc.index(pc.starts_with(as_text(batch.columns[time.columns[0]]), doubt.date), True).as_py()
+                raise InputError(f"{self.table.place(batch.lines[row])}: {doubt.problem}") from None
+        if not (kept := stamps.wall != NONE).all():
+            self._account_for(batch.keep(~kept))
+            batch, stamps = batch.keep(kept), Stamps(*(part if part is None else part[kept] for part in stamps))
+        if (not time.columns or time.form == "count") and reading.step and reading.start is not None:
+            stamps = Stamps(reading.start.value // 1000 + stamps.wall * (reading.step.value // 1000))
+        self.shared.rows += len(batch.lines)
+        return batch, stamps
+
+    def _account_for(self, timeless: Batch) -> None:
+        """A title, a total or a repeated header is dropped. A reading with a faulty time is an error."""
+        columns = [as_text(column).to_pylist() for column in timeless.columns]
+        for line, cells in zip(timeless.lines, zip(*columns, strict=True), strict=True):
+            text = tidy(" ".join(cells[column] for column in self.plan.time.columns))
+            place, has_value = self.table.place(line), any(is_number(cells[c]) for c in self.plan.values)
+            if not any(map(str.strip, cells)):
+                self.notes.drop("blank", 1, place)
+            elif fold(text) == fold(" ".join(self.table.names[column] for column in self.plan.time.columns)):
+                if list(map(fold, cells)) != list(map(fold, self.table.names)):
+                    raise InputError(f"{place} is a header with other columns; split the file there, and give both")
+                self.notes.drop("repeated header", 1, place)
+            elif cells[0].startswith("#") and not is_gap(cells[0]) or not has_value:
+                self.notes.drop("no time and no value", 1, place)
+            elif not re.search(r"\d", text):
+                self.notes.drop("no time", 1, place)
+                self.shared.rows_without += 1
+            else:
+                order = f" (the order is {self.order.order})" if self.order.order else ""
+                problem = f'"{text[:60]}" is not a time{order}; write it as in 2024-03-01 08:15, check --time and'
+                self.notes.bad("unreadable time", 1, place, problem + " --date-order")
+
+    def _readings(self, batch: Batch, stamps: Stamps) -> Readings:
+        plan, table = self.plan, self.table
+
+        def cell(column: int, row: int) -> str:
+            return f'{table.place(batch.lines[row])}, column "{table.names[plan.values[column]]}"'
+
+        values = self.numbers.read([batch.columns[column] for column in plan.values], cell)
+        sensors = self._sensors(batch)
+        if plan.places:
+            self._note_places(batch, sensors)
+        wall = stamps.wall + np.array(plan.slots)[:, None] if plan.slots else stamps.wall
+
+        def flat(array: np.ndarray) -> np.ndarray:
+            return array.reshape(-1) if array.size == values.size else np.broadcast_to(array, values.shape).ravel()
+
+        readings = Readings(flat(sensors), flat(wall), values.reshape(-1), flat(batch.lines))
+        offsets = None if stamps.offsets is None else flat(stamps.offsets)
+        kept = self._wanted(readings)
+        if sensors.min() < 0:
+            nameless = sensors[0] < 0
+            self.notes.drop("no id", int(nameless.sum()), table.place(batch.lines[nameless.argmax()]))
+            self.shared.rows_without += int(nameless.sum())
+            kept = kept & (readings.sensors >= 0)
+        if not np.all(kept):
+            readings, offsets = Readings(*(part[kept] for part in readings)), None if offsets is None else offsets[kept]
+        return readings if self.counted or not len(readings.times) else self._in_utc(readings, offsets)
+
+    def _wanted(self, readings: Readings) -> np.ndarray | bool:
+        start, end = self.shared.reading.start, self.shared.reading.end
+        if start is None and end is None:
+            return True
+        if self.counted:
+            raise InputError(f"{self.table.source} has no dates; pass both --start and --step to give it some")
+        kept = readings.times >= (NONE if start is None else start.value // 1000)
+        kept &= True if end is None else readings.times < end.value // 1000
+        if not kept.all():
+            lines = np.unique(readings.lines[~kept])
+            self.notes.drop("outside --start and --end", len(lines), self.table.place(lines[0]))
+        return kept
+
+    def _in_utc(self, readings: Readings, offsets: np.ndarray | None) -> Readings:
+        def place(index: int) -> str:
+            return self.table.place(readings.lines[index])
+
+        check_years(readings.times, place)
+        times = self.shared.zones.instants(Stamps(readings.times, offsets), readings.sensors, place)
+        if not self.shared.zones.zone or not (skipped := times == NONE).any():
+            return readings._replace(times=times)
+        if (lost := skipped & ~np.isnan(readings.values)).any():
+            self.notes.drop("value at a time that the clocks skipped", int(lost.sum()), place(int(lost.argmax())))
+        return Readings(*(part[~skipped] for part in readings._replace(times=times)))
+
+    def _sensors(self, batch: Batch) -> np.ndarray:
+        """Numbers that broadcast to columns x rows."""
+        plan, sensors = self.plan, self.shared.sensors
+        suffixes = [[self.table.names[column]] for column in plan.values] if plan.by_column else [[]]
+        if plan.ids:
+            return sensors.of_rows([batch.columns[column] for column in plan.ids], self.prefix, suffixes)
+        labels = ["\x1f".join(self.prefix + suffix) or "value" for suffix in suffixes]
+        return np.array([[sensors.number(label)] for label in labels], np.int32)
+
+    def _note_places(self, batch: Batch, sensors: np.ndarray) -> None:
+        known = self.shared.sensors.places
+        for numbers in sensors:
+            found, rows = np.unique(numbers, return_index=True)
+            new = [index for index, number in enumerate(found.tolist()) if number not in known]
+            texts = [as_text(batch.columns[self.plan.places[name]].take(pa.array(rows[new], pa.int64()))) for name in ("latitude", "longitude")]
+            for number, *pair in zip(found[new].tolist(), *(text.to_pylist() for text in texts), strict=True):
+                latitude, longitude = (_degrees(text) for text in pair)
+                known[number] = latitude, longitude
+
+
+def _degrees(text: str) -> float:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return np.nan

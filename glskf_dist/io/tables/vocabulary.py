@@ -1,0 +1,58 @@
+"""What a column's name says of its role. Options override all of it."""
+
+import re
+
+from glskf_dist.io.tables.table import fold, tidy
+
+TIME = {"time", "date", "datetime", "timestamp", "tstamp", "stamp", "epoch", "datum", "zeit", "zeitstempel", "fecha"}
+TIME_ALONE = {"t", "ts", "dt", "step", "timestep", "day", "year", "period", "interval", "slot", "week", "month"}
+CLOCK = {"hour", "hr", "hh", "stunde", "uhrzeit", "hora", "heure"}
+CALENDAR = {"year", "month", "day", "hour", "minute", "second", "weekday", "week", "dow", "dayofweek", "holiday"}
+PLACE = {
+    *("sensor", "station", "site", "detector", "device", "meter", "counter", "link", "segment", "location", "node"),
+    *("tmc", "vds", "loop", "series", "gauge", "stop", "road", "det"),
+}
+KEY = {"id", "code", "number", "no", "nr", "num", "name", "key", "uid"}
+ABOUT = {"status", "flag", "flags", "quality", "qc", "version", "comment", "comments", "note", "notes", "unit", "units"}
+COORDINATES = {"lat": "latitude", "latitude": "latitude", "lon": "longitude", "lng": "longitude"}
+COORDINATES["longitude"] = "longitude"
+
+
+def words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+|[%#]", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(name))))
+
+
+def names_time(name: str) -> bool:
+    """True of "Local Date" and "ts". The values must agree, since it is true of "travel time" too."""
+    parts = words(name)
+    return bool(TIME.intersection(parts)) or "".join(parts) in TIME_ALONE
+
+
+def names_only_time(name: str) -> bool:
+    parts = [part for part in words(name) if part not in ("local", "start", "utc", "index", "of")]
+    return bool(parts) and set(parts) <= TIME | TIME_ALONE | CLOCK | CALENDAR
+
+
+def names_hour(name: str) -> bool:
+    parts = words(name)
+    return bool(CLOCK.intersection(parts)) and set(parts) <= CLOCK | {"of", "day", "local", "start", "ending"}
+
+
+def id_rank(name: str) -> int:
+    """3 for "station_id", 2 for "station name" or "id", 1 for "Day Type ID", and 0 for "sensor 12" or "speed"."""
+    parts = words(name)
+    if len(parts) == 1 and (joined := re.fullmatch(r"(.+?)(id|code|name)", parts[0])) and joined[1] in PLACE:
+        parts = list(joined.groups())
+    if not parts:
+        return 0
+    if (parts[-1] in KEY and PLACE.intersection(parts)) or (len(parts) == 1 and parts[0] in PLACE):
+        return 2 if parts[-1] == "name" else 3
+    return 0 if parts[-1] not in KEY or parts == ["no"] else 2 if len(parts) == 1 else 1
+
+
+def describes_readings(name: str) -> bool:
+    """A status, a quality figure or a part of the date: numbers, but not readings."""
+    parts = words(name)
+    if not parts or parts[0] in ("#", "unnamed") or parts in (["index"], ["%", "observed"], ["index", "level", "0"]):
+        return True
+    return bool(ABOUT.intersection((parts[0], parts[-1]))) or names_only_time(name) or "".join(parts) in COORDINATES
