@@ -5,7 +5,6 @@ from typing import Any
 
 from glskf_dist.io import sources
 from glskf_dist.io.options import Reading
-from glskf_dist.io.reading import split_name
 from glskf_dist.io.stores import NETCDF_SUFFIXES, check_output, pick_variable, staged, write_dataset
 from glskf_dist.io.tables.store import VERSION
 
@@ -27,8 +26,7 @@ def ingest(files: Any, output: str | os.PathLike[str], *, overwrite: bool = Fals
     reading, target = Reading.from_mapping(options), sources.locate(output)
     one = isinstance(files, str | os.PathLike) or not hasattr(files, "__iter__")
     paths = sources.expand([files] if one else files)
-    masks = [split_name(sources.locate(reading.gaps))[0]] if reading.gaps else []
-    check_output(target, paths + masks, overwrite)
+    check_output(target, sources.with_mask(paths, reading), overwrite)
     scratch = sources.local_folder(target)
     if sources.are_tables(paths, reading) and target.suffix.lower() not in NETCDF_SUFFIXES:
         with staged(target) as draft:
@@ -37,7 +35,6 @@ def ingest(files: Any, output: str | os.PathLike[str], *, overwrite: bool = Fals
     dataset, name = sources.open_sources(paths, reading, scratch)
     with dataset:
         chosen = pick_variable(dataset, name, paths[0])
-        # The other variables, such as a land mask, stay as coordinates, so that the store needs no --var.
-        kept = [key for key in dataset.data_vars if key != chosen.name and set(dataset[key].dims) <= set(chosen.dims)]
-        result = dataset.set_coords(kept)[[chosen.name]]
+        # Smaller variables, such as a land mask, stay for --where. Rivals go, so that the store needs no --var.
+        result = dataset[[key for key in dataset.data_vars if key == chosen.name or dataset[key].ndim < chosen.ndim]]
         write_dataset((result if chosen.chunks else result.chunk("auto")).assign_attrs(VERSION), target)

@@ -3,18 +3,23 @@
 import argparse
 
 import pandas as pd
+import xarray as xr
 
 from glskf_dist.cli import cluster, inputs, options
-from glskf_dist.errors import unknown
+from glskf_dist.errors import InputError, unknown
 from glskf_dist.evaluation import evaluate
+from glskf_dist.io import sources
+from glskf_dist.io.options import Reading
 from glskf_dist.io.patterns import PATTERNS
+from glskf_dist.io.reading import split_name
+from glskf_dist.io.stores import pick_variable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_input(parser)
     what = parser.add_mutually_exclusive_group()
     what.add_argument("--pattern", default="random", help=f"one of {', '.join(PATTERNS)} (default: random)")
-    what.add_argument("--mask", metavar="VAR", help="hide where this variable of INPUT is true")
+    what.add_argument("--mask", metavar="VAR", help="hide where this variable of INPUT, or this table, is true")
     parser.add_argument("--fraction", type=float, default=0.1, help="the share to hide (default: 0.1)")
     parser.add_argument("--dim", help="the dimension that gaps and interpolation run along (default: time)")
     parser.add_argument("--length", type=options.count, help="the side of a block, patch or blackout, in steps")
@@ -29,13 +34,27 @@ def as_table(scores: pd.DataFrame) -> str:
     return table.to_string(formatters=formatters, na_rep="-", col_space=9)
 
 
+def _mask(job: inputs.Job, arguments: argparse.Namespace) -> xr.DataArray:
+    """A variable of the input, or a table whose sensors and times are among the input's."""
+    if arguments.mask in job.dataset.variables:
+        return job.dataset[arguments.mask]
+    path, frame = split_name(sources.locate(arguments.mask))
+    if not path.is_file() or not sources.are_tables([path], Reading()):
+        raise unknown("variable", arguments.mask, job.dataset.variables)
+    shared = {key: getattr(arguments, key) for key in ("start", "end", "step", "timezone", "date_order")}
+    with sources.open_sources([path], Reading.from_mapping(shared | {"var": frame}))[0] as dataset:
+        marks = pick_variable(dataset, None, path).reset_coords(drop=True).load()
+    for dim, index in marks.indexes.items():
+        if dim not in job.data.indexes or not index.isin(job.data.indexes[dim]).all():
+            raise InputError(f"the mask {path} has a {dim} that the data lacks; give a mask of the same table")
+    return marks.reindex_like(job.data).fillna(0) != 0
+
+
 def run(arguments: argparse.Namespace) -> None:
-    job, pattern = inputs.open_job(arguments, mask=arguments.mask), arguments.pattern
-    if arguments.mask:
-        if arguments.mask not in job.dataset.variables:
-            raise unknown("variable", arguments.mask, job.dataset.variables)
-        pattern = job.dataset[arguments.mask]
+    job = inputs.open_job(arguments, mask=arguments.mask)
     shape = {key: getattr(arguments, key) for key in ("fraction", "dim", "length")}
-    with job.dataset, cluster.open_cluster(arguments, job.data.size) as client:
-        scores = evaluate(job.data, job.config, pattern=pattern, graphs=job.graphs, client=client, **shape)
+    with job.dataset:
+        pattern = _mask(job, arguments) if arguments.mask else arguments.pattern
+        with cluster.open_cluster(arguments, job.data.size) as client:
+            scores = evaluate(job.data, job.config, pattern=pattern, graphs=job.graphs, client=client, **shape)
     print(scores.to_json(orient="index", double_precision=15) if arguments.json else as_table(scores))

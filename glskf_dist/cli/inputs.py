@@ -1,7 +1,8 @@
 """The options that name the data, its graphs and the settings, and what they open."""
 
 import argparse
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,8 +12,32 @@ from glskf_dist.api import check_input
 from glskf_dist.cli.options import seed
 from glskf_dist.config import Config
 from glskf_dist.errors import InputError
+from glskf_dist.io import sources
 from glskf_dist.io.graphs import read_graph
-from glskf_dist.io.stores import NETCDF_SUFFIXES, open_dataset, pick_variable, settings_of
+from glskf_dist.io.options import CHOICES, Reading, flag
+from glskf_dist.io.stores import NETCDF_SUFFIXES, check_output, pick_variable, settings_of
+
+FILES_HELP = "tables (CSV, TSV, Parquet, xlsx, pandas HDF5), a glob or folder of them, or one file that holds an array"
+TABLE_OPTIONS = {
+    "time": ("COLUMN", "the column of times; repeat it for a date and a clock time"),
+    "id": ("COLUMN", "the column of sensor ids; repeat it if several make up the id"),
+    "value": ("COLUMN", "the column of values; repeat it to choose several"),
+    "layout": (None, "a row a reading, a column a sensor, or a row a sensor and day"),
+    "id_from": (None, "take the id from the name of each file, or of its folder"),
+    "keep_case": (None, "ids that differ in letter case are different sensors"),
+    "step": ("DURATION", "the step of the time axis, as in 5min"),
+    "start": ("TIME", "leave out earlier rows; with --step, the first time of a table that has none"),
+    "end": ("TIME", "leave out rows from this time on"),
+    "timezone": ("ZONE", "the zone of the clock times, as in Europe/Berlin"),
+    "date_order": (None, "how to read a date such as 04/01/2016"),
+    "decimal": ("MARK", 'the decimal mark, "." or ","'),
+    "separator": ("MARK", 'the character between cells, or "tab"'),
+    "encoding": ("NAME", "the text encoding, as in cp1251"),
+    "header_line": ("N", "the line of the header, or 0 for none"),
+    "sheet": ("NAME", "the sheet of a workbook"),
+    "duplicates": (None, "what to take where readings of one sensor and time differ (default: mean)"),
+    "skip_bad": (None, "drop and count what cannot be read, instead of stopping"),
+}
 
 
 class Job(NamedTuple):
@@ -20,13 +45,22 @@ class Job(NamedTuple):
     data: xr.DataArray
     config: Config
     graphs: dict[str, Any]
+    sources: list[Path]  # the files that the data was read from
+
+
+class _Inputs(argparse.Action):
+    """Keeps every name as `inputs`, and the first as `input`."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        namespace.inputs = [sources.locate(value) for value in values]
+        namespace.input = namespace.inputs[0]
 
 
 def _graph(text: str) -> tuple[str, Path]:
     dim, _, path = text.partition("=")
     if not dim or not path:
         raise argparse.ArgumentTypeError(f'"{text}" is not of the form DIM=FILE')
-    return dim, Path(path)
+    return dim, sources.locate(path)
 
 
 def _gap(text: str) -> Any:
@@ -35,9 +69,31 @@ def _gap(text: str) -> Any:
     return {dim: limit} if dim else limit
 
 
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """An option for each field of `Reading`."""
+    parser.add_argument("--var", help="the variable, HDF5 frame or column to read (default: the only one that fits)")
+    parser.add_argument("--missing", action="append", metavar="VALUE", help="a value that means a gap; may be repeated")
+    group = parser.add_argument_group("reading tables", "Whatever is left out is detected.")
+    for name, (metavar, description) in TABLE_OPTIONS.items():
+        default = getattr(Reading, name)
+        settings: dict[str, Any] = {"action": "store_true"}
+        if default is not False:
+            settings = {"action": "append" if default == () else "store", "metavar": metavar}
+            settings |= {"choices": CHOICES.get(name), "type": int if name == "header_line" else str}
+        group.add_argument(flag(name), help=description, **settings)
+    group = parser.add_argument_group("reading arrays, images and video")
+    group.add_argument("--dims", metavar="A,B,C", help="names for the array's dimensions, in order")
+    group.add_argument("--gaps", metavar="FILE", help="a mask whose zeros or dark pixels are the gaps")
+    group.add_argument("--invert-gaps", action="store_true", help="the mask's other entries are the gaps")
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {field.name: getattr(arguments, field.name) for field in fields(Reading)}
+
+
 def add_input(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, metavar="INPUT", help="a Zarr store or NetCDF file")
-    parser.add_argument("--var", help="the variable to fill (default: the one with the most dimensions)")
+    parser.add_argument("inputs", nargs="+", action=_Inputs, metavar="INPUT", help=FILES_HELP)
+    add_reading(parser)
     parser.add_argument("--config", type=Path, help="a TOML file, or an earlier result whose model is run again")
     parser.add_argument(
         "--graph", type=_graph, action="append", default=[], metavar="DIM=FILE", help="a graph over DIM"
@@ -65,12 +121,22 @@ def _config(arguments: argparse.Namespace) -> Config:
 
 
 def open_job(arguments: argparse.Namespace, mask: str | None = None) -> Job:
-    """Open and check all that the arguments name, before a cluster is started for it."""
-    config, dataset = _config(arguments), open_dataset(arguments.input)
-    dataset = dataset.set_coords([name for name in (config.fill.where, mask) if name in dataset.data_vars])
-    data = pick_variable(dataset, arguments.var, arguments.input)
+    """Open and check all that the arguments name, before a cluster is started for it.
+
+    Tables go into a temporary store, which closing the job's dataset removes.
+    """
+    config, reading = _config(arguments), Reading.from_mapping(reading_options(arguments))
+    paths, output = sources.expand(arguments.inputs), getattr(arguments, "output", None)
+    if output is not None:
+        check_output(output, sources.with_mask(paths, reading), arguments.overwrite)
     graphs = {dim: read_graph(path) for dim, path in arguments.graph}
     if len(graphs) < len(arguments.graph):
         raise InputError("--graph names a dimension twice; give one graph for each")
-    check_input(data, config, graphs)
-    return Job(dataset, data, config, graphs)
+    with ExitStack() as stack:
+        opened, name = sources.open_sources(paths, reading, sources.local_folder(output))
+        stack.enter_context(opened)
+        dataset = opened.set_coords([name for name in (config.fill.where, mask) if name in opened.data_vars])
+        data = pick_variable(dataset, name, paths[0])
+        check_input(data, config, graphs)
+        dataset.set_close(stack.pop_all().close)
+    return Job(dataset, data, config, graphs, paths)

@@ -16,6 +16,7 @@ from upath import UPath
 from glskf_dist.errors import InputError
 from glskf_dist.io import arrays
 from glskf_dist.io.options import FOR_ARRAYS, FOR_BOTH, Reading, flag
+from glskf_dist.io.reading import split_name
 from glskf_dist.io.stores import open_dataset
 from glskf_dist.io.tables import excel, hdf, parquet, text
 from glskf_dist.io.tables.sensors import natural_order
@@ -133,13 +134,23 @@ def open_array(path: Path, reading: Reading) -> xr.Dataset:
     if reading.invert_gaps and mask is None:
         raise InputError("--invert-gaps needs a mask; pass --gaps FILE")
     return arrays.open_array(
-        path, var=reading.var, dims=reading.dims or None, mask=mask, missing=reading.missing, invert_mask=reading.invert_gaps
+        path,
+        var=reading.var,
+        dims=reading.dims or None,
+        mask=mask,
+        missing=reading.missing,
+        invert_mask=reading.invert_gaps,
     )
+
+
+def with_mask(paths: list[Path], reading: Reading) -> list[Path]:
+    """Every file that is read, and so must not be the output."""
+    return [*paths, split_name(locate(reading.gaps))[0]] if reading.gaps else paths
 
 
 def local_folder(output: Path | None) -> Path | None:
     """Where temporary files go: beside a local output, where there is room for it and workers can see it."""
-    return None if output is None or getattr(output, "protocol", "") else output.absolute().parent
+    return None if output is None or getattr(output, "protocol", None) else output.absolute().parent
 
 
 def open_sources(paths: Sequence[Path], reading: Reading, scratch: Path | None = None) -> tuple[xr.Dataset, str | None]:

@@ -113,8 +113,9 @@ def _find_ids(sample: Sample, reading: Reading, time: TimeColumns, free: list[in
         return -sample.distinct(ids + time.columns), ids[0] != labels[0], len(ids), sample.distinct(ids[1:])
 
     # A sensor has many rows. Values, and the numbers of rows, would tell rows apart too.
-    named = [ids for ids in choices if len(ids) == 1 and rank[ids[0]] > 1]
-    choices = [ids for ids in choices if ids in named or sample.distinct(ids) * 2 <= sample.rows]
+    choices = [
+        ids for ids in choices if (len(ids) == 1 and rank[ids[0]] > 1) or sample.distinct(ids) * 2 <= sample.rows
+    ]
     if labels and [labels[0]] in choices and not _repeats(sample, labels[:1] + time.columns):
         best = labels[:1]
     else:

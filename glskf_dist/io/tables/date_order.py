@@ -14,7 +14,9 @@ class Ambiguous(Exception):
         ways = " or ".join(f"{day.day} {day:%B %Y}" for day in days)
         short = ", or could start with the year; pass --date-order dmy, mdy or ymd"
         self.date = date
-        self.problem = f'"{date}" could be {ways}' + ("; pass --date-order dmy or mdy" if date[-4:].isdecimal() else short)
+        self.problem = f'"{date}" could be {ways}' + (
+            "; pass --date-order dmy or mdy" if date[-4:].isdecimal() else short
+        )
 
 
 def proved_order(columns: Iterable[pa.Array]) -> str | None:

@@ -12,9 +12,9 @@ from typing import Any
 
 from glskf_dist.errors import InputError, unknown
 from glskf_dist.io.options import Reading
+from glskf_dist.io.reading import library
 from glskf_dist.io.tables.header import HEAD_ROWS, Header, find_header
 from glskf_dist.io.tables.stamps import is_stamp
-from glskf_dist.io.reading import library
 from glskf_dist.io.tables.table import BATCH_CELLS, Batch, Notes, Row, Table, batch_of, fold, listed
 
 

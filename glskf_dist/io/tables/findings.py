@@ -79,6 +79,8 @@ def announce(tally: Tally, shared: Shared, grid: Grid, sensors: int, files: int)
     if tally.repeats:
         log.info("%s", f"{tally.repeats:,} duplicate readings were merged")
     for code in likely_sentinels(np.concatenate(tally.values)):
-        notes.warn(f"{code}", f"{code:g} stands apart from the other values; if it marks a gap, pass --missing {code:g}")
+        notes.warn(
+            f"{code}", f"{code:g} stands apart from the other values; if it marks a gap, pass --missing {code:g}"
+        )
     for warning in notes.warnings.values():
         log.warning("%s", warning)

@@ -74,7 +74,8 @@ def _variable(table: Table, plan: Plan) -> str | None:
 
 def _plan(paths: Sequence[Path], opener: Opener, reading: Reading, notes: Notes) -> list[tuple[Path, Table, Plan]]:
     """Every file's top is looked at before any is read through, so that a refusal comes early."""
-    planned, unused = [], {}
+    planned = []
+    unused: dict[str, None] = {}
     ids: list[str] = []
     for path in paths:
         try:

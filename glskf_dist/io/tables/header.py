@@ -90,7 +90,9 @@ def _is_row_of_ids(cells: list[str], later: list[list[str]], place: str) -> bool
     """In a table of nothing but numbers, tell a header of numeric ids from a first row of readings."""
     below = [cell for row in later[:20] for cell in row if is_number(cell)]
     if any(cell and not is_number(cell) and not is_gap(cell) for cell in cells):
-        return any(cell and not is_number(cell) and is_number(under) for cell, under in zip(cells, later[0], strict=False))
+        return any(
+            cell and not is_number(cell) and is_number(under) for cell, under in zip(cells, later[0], strict=False)
+        )
     ids = cells if cells[0] else cells[1:]
     if not all(map(str.isdecimal, ids)) or len(set(ids)) < len(ids):
         return False

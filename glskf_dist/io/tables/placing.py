@@ -51,7 +51,7 @@ class Placing:
             if not (present := ~np.isnan(values)).all():
                 sensors, times, values = sensors[present], times[present], values[present]
             slots = self.grid.slots(times)
-            self.tally.moved += np.count_nonzero(self.grid.times(slots) != times)
+            self.tally.moved += int(np.count_nonzero(self.grid.times(slots) != times))
             slots = slots.astype(np.int32)
             along = slots // self.steps
             parts, entries = first_part.take(sensors) + along, first_entry.take(sensors) + slots - along * self.steps
@@ -73,7 +73,7 @@ class Placing:
             flat = np.full(self.rows * self.steps, np.nan, self.dtype)
             for entries, values in part:
                 flat[entries] = values
-            observed = flat.size - np.count_nonzero(np.isnan(flat))
+            observed = flat.size - int(np.count_nonzero(np.isnan(flat)))
             if repeats := sum(length for length, _ in part.records) - observed:
                 self._settle(flat, part, rule, top, left)
             part.remove()

@@ -68,7 +68,8 @@ class Converter:
                 raise InputError(f"{self.table.place(batch.lines[row])}: {doubt.problem}") from None
         if not (kept := stamps.wall != NONE).all():
             self._account_for(batch.keep(~kept))
-            batch, stamps = batch.keep(kept), Stamps(*(part if part is None else part[kept] for part in stamps))
+            offsets = None if stamps.offsets is None else stamps.offsets[kept]
+            batch, stamps = batch.keep(kept), Stamps(stamps.wall[kept], offsets)
         if (not time.columns or time.form == "count") and reading.step and reading.start is not None:
             stamps = Stamps(reading.start.value // 1000 + stamps.wall * (reading.step.value // 1000))
         self.shared.rows += len(batch.lines)
@@ -86,7 +87,7 @@ class Converter:
                 if list(map(fold, cells)) != list(map(fold, self.table.names)):
                     raise InputError(f"{place} is a header with other columns; split the file there, and give both")
                 self.notes.drop("repeated header", 1, place)
-            elif cells[0].startswith("#") and not is_gap(cells[0]) or not has_value:
+            elif (cells[0].startswith("#") and not is_gap(cells[0])) or not has_value:
                 self.notes.drop("no time and no value", 1, place)
             elif not re.search(r"\d", text):
                 self.notes.drop("no time", 1, place)
@@ -162,7 +163,10 @@ class Converter:
         for numbers in sensors:
             found, rows = np.unique(numbers, return_index=True)
             new = [index for index, number in enumerate(found.tolist()) if number not in known]
-            texts = [as_text(batch.columns[self.plan.places[name]].take(pa.array(rows[new], pa.int64()))) for name in ("latitude", "longitude")]
+            texts = [
+                as_text(batch.columns[self.plan.places[name]].take(pa.array(rows[new], pa.int64())))
+                for name in ("latitude", "longitude")
+            ]
             for number, *pair in zip(found[new].tolist(), *(text.to_pylist() for text in texts), strict=True):
                 latitude, longitude = (_degrees(text) for text in pair)
                 known[number] = latitude, longitude

@@ -32,7 +32,9 @@ class Sample:
         spread = np.unique(np.random.default_rng(0).integers(self.rows, size=CELLS)) if self.rows > CELLS else None
         cells = as_text(self.columns[column] if spread is None else self.columns[column].take(spread)).to_pylist()
         present = self._present(cells)
-        return present if len(present) > 3 else self._present(as_text(self.columns[column]).unique()[:CELLS].to_pylist())
+        return (
+            present if len(present) > 3 else self._present(as_text(self.columns[column]).unique()[:CELLS].to_pylist())
+        )
 
     def _present(self, cells: list[str]) -> list[str]:
         return [tidy(cell) for cell in cells if not is_gap(cell) and not (self.gaps and fold(cell) in self.gaps)]

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec
 
 from glskf_dist.errors import InputError
 from glskf_dist.io.options import Reading
@@ -78,7 +79,7 @@ def _create(store: Path, name: str, placing: Placing, coordinates: dict[str, Any
     empty = da.full(placing.shape, np.nan, dtype=placing.dtype, chunks=-1)
     coordinates = coordinates | {"sensor": np.array(coordinates["sensor"], object)}
     dataset = xr.Dataset({name: (DIMS, empty)}, coordinates, VERSION)
-    encoding = {"chunks": placing.chunks, "compressors": zarr.codecs.BloscCodec(cname="lz4", shuffle="noshuffle")}
+    encoding = {"chunks": placing.chunks, "compressors": BloscCodec(cname="lz4", shuffle="noshuffle")}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*Zarr (V3|format 3) specification.*")
         dataset.to_zarr(store, mode="w-", encoding={name: encoding}, compute=False, safe_chunks=False)

@@ -115,7 +115,7 @@ class _Body:
             table = pyarrow.csv.read_csv(
                 pa.py_buffer(block),
                 pyarrow.csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
-                pyarrow.csv.ParseOptions(self.separator, ignore_empty_lines=False, newlines_in_values=quoted),
+                pyarrow.csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False, newlines_in_values=quoted),
                 pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
             )
         except pa.ArrowInvalid:

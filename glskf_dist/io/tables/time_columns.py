@@ -110,9 +110,9 @@ def find_slots(sample: Sample, free: list[int], numbered: bool | None) -> dict[i
     first = min(run.values())
     if first <= 1 and sorted(run.values()) == list(range(first, first + len(run))) and len(run) in SLOTS_A_DAY:
         return {column: (number - first) * DAY // len(run) for column, number in run.items()}
-    times = [clock_of(f"{number:04}")[0] for number in run.values()]
-    even = NONE not in times and len(run) in SLOTS_A_DAY and set(np.diff(times)) == {DAY // len(run)}
-    return dict(zip(run, times, strict=True)) if even else {}
+    clocks = [clock_of(f"{number:04}")[0] for number in run.values()]
+    even = NONE not in clocks and len(run) in SLOTS_A_DAY and set(np.diff(clocks)) == {DAY // len(run)}
+    return dict(zip(run, clocks, strict=True)) if even else {}
 
 
 def stamps_in_header(sample: Sample) -> bool:
