@@ -15,7 +15,10 @@ from glskf_dist.report import text
 from glskf_dist.report.view import View
 
 SIDE = 1000
-MOST_TICKS = 7
+FEWEST_TICKS, MOST_TICKS = 4, 7
+CLOSEST_TICKS = 0.1
+DATE, CLOCK = "%a {} %b", "%H:%M"
+PERIODS = (("Y", "%Y"), ("M", "%b %Y"), ("D", DATE), *((unit, CLOCK) for unit in ("12h", "6h", "h", "15m", "m")))
 
 
 class Tick(NamedTuple):
@@ -102,20 +105,28 @@ def _runs(mask: np.ndarray) -> list[slice]:
     return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
+def _spaced(ticks: list[Tick]) -> list[Tick]:
+    """Without those that crowd the next, as the start of a partial day does."""
+    kept = ticks[-1:]
+    for tick in reversed(ticks[:-1]):
+        if kept[0].at - tick.at >= CLOSEST_TICKS:
+            kept.insert(0, tick)
+    return kept
+
+
 def _calendar_ticks(times: pd.DatetimeIndex) -> list[Tick]:
-    """At the starts of the longest period that begins at least twice."""
+    """At the starts of the longest period that begins often enough. Midnight is told by its date."""
     wall = times.tz_localize(None).to_numpy()
-    periods = (("Y", "%Y", 3), ("M", "%b %Y", 3), ("D", "%a {} %b", 2), ("h", "%H:%M", 2), ("m", "%H:%M", 2))
-    for unit, form, least in periods:
+    for unit, form in PERIODS:
         floors = wall.astype(f"datetime64[{unit}]")
         starts = np.flatnonzero(np.concatenate([[floors[0] == wall[0]], floors[1:] != floors[:-1]]))
-        if len(starts) >= least:
-            stride = math.ceil(len(starts) / MOST_TICKS)
-            if unit == "h":
-                stride = next((hours for hours in (1, 2, 3, 4, 6, 12) if hours >= stride), stride)
-            return [
-                Tick((at + 0.5) / len(times), times[at].strftime(form.format(times[at].day))) for at in starts[::stride]
-            ]
+        if len(starts) >= FEWEST_TICKS:
+            ticks = []
+            for at in starts[:: math.ceil(len(starts) / MOST_TICKS)]:
+                clock = form == CLOCK and times[at].hour + times[at].minute > 0
+                words = times[at].strftime(form if clock or form != CLOCK else DATE)
+                ticks.append(Tick((at + 0.5) / len(times), words.format(times[at].day)))
+            return _spaced(ticks)
     return []
 
 
@@ -130,4 +141,4 @@ def axis_ticks(view: View, dims: tuple[str, ...], flat: np.ndarray) -> list[Tick
         return axis_ticks(view, dims[1:], flat % view.count(dims[1:]))
     stride = 1 if len(starts) <= MOST_TICKS else int(round_values(0, len(starts), 5)[1])
     prefix = f"{text.label(dims[0])} " if len(dims) > 1 and view.times(dims[:1]) is None else ""
-    return [Tick((at + 0.5) / len(flat), prefix + view.label(dims[0], outer[at])) for at in starts[::stride]]
+    return _spaced([Tick((at + 0.5) / len(flat), prefix + view.label(dims[0], outer[at])) for at in starts[::stride]])

@@ -1,16 +1,19 @@
 """What a result's attributes tell of its fit: the settings, with no matrix, and the convergence."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glskf_dist.report import text
 from glskf_dist.report.charts import Figure, Plot, Tick, round_values
 
 MATRICES = ("covariance", "precision")
 LONGEST_LIST = 12
+HISTORY = {"stage": str} | dict.fromkeys(("sweep", "objective", "change", "cg_steps", "cg_residual"), float)
 
 
 def stored_table(attributes: Mapping[str, Any], name: str) -> dict[str, Any]:
@@ -69,38 +72,64 @@ def setting_rows(settings: dict[str, Any]) -> tuple[list[tuple[str, str]], list[
     return [row for row in rows if row not in deep], deep
 
 
-def convergence_figures(history: dict[str, Any], tolerance: float | None) -> list[Figure]:
+def stored_history(attributes: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each sweep. Older results have none."""
     try:
-        sweeps, objective, change = (np.array(history[name], float) for name in ("sweep", "objective", "change"))
-        joint = np.array(history["stage"]) != "global"
+        return pd.DataFrame(stored_table(attributes, "history"))[list(HISTORY)].astype(HISTORY)
     except (KeyError, TypeError, ValueError):
+        return pd.DataFrame(columns=list(HISTORY))
+
+
+def last_sweep(history: pd.DataFrame, solver: dict[str, Any]) -> str:
+    if history.empty:
+        return ""
+    last, words = history.iloc[-1], []
+
+    def against(key: str) -> str:
+        return f", against a tolerance of {_value(solver[key])}." if key in solver else "."
+
+    if len(history) > 1:
+        words.append(f"The last sweep changed the estimate by {last['change']:.2g} of its size{against('tol')}")
+    if steps := history["cg_steps"].sum():
+        words.append(
+            f"Solving for the local part took {steps:,.0f} conjugate gradient step{'s' * int(steps != 1)} in all, and "
+            f"left a relative residual of {last['cg_residual']:.2g}{against('cg_tol')}"
+        )
+    return " ".join(words) or "There was nothing to iterate on."
+
+
+def _log_ticks(plot: Plot) -> list[Tick]:
+    if plot.high - plot.low > 2:
+        powers = round_values(plot.low, plot.high)
+        powers = powers[powers % 1 == 0]
+    else:
+        inside = np.logspace(plot.low, plot.high, 9)[1::3]
+        digits = min(5, 2 + max(0, -math.floor(math.log10(plot.high - plot.low))))
+        powers = np.log10([float(f"{value:.{digits}g}") for value in inside])
+    return [Tick(at, f"{10**power:.5g}") for at, power in zip(plot.down(powers), powers, strict=True)]
+
+
+def convergence_figures(history: pd.DataFrame, solver: dict[str, Any]) -> list[Figure]:
+    if len(history) < 2:
         return []
-    if not len(sweeps) or not len(sweeps) == len(objective) == len(change) == len(joint):
-        return []
-    stride = max(1, int(round_values(0, len(sweeps), 5)[1]))
+    stride, joint = max(1, int(round_values(0, len(history), 5)[1])), history["stage"].to_numpy() != "global"
     x = [
-        Tick((at + 0.5) / len(sweeps), f"{sweep:.0f}")
-        for at, sweep in enumerate(sweeps)
-        if sweep % stride == 0 or len(sweeps) < stride
+        Tick((at + 0.5) / len(history), f"{sweep:.0f}")
+        for at, sweep in enumerate(history["sweep"])
+        if sweep % stride == 0
     ]
 
-    def figure(title: str, note: str, values: np.ndarray, limit: float | None = None) -> Figure:
-        logs = np.log10(np.where(values > 0, values, np.nan))
-        bar = np.full(1000, np.log10(limit) if limit else np.nan)
-        plot = Plot(logs, bar)
-        marks = [plot.line("limit", bar[[0, -1]].repeat(20))] if limit else []
+    def figure(title: str, note: str, column: str, limit: float | None = None) -> Figure:
+        logs = np.log10(history[column].where(history[column] > 0).to_numpy())
+        level = np.full(len(logs), np.log10(limit) if limit else np.nan)
+        plot = Plot(logs, level)
+        marks = [plot.line("limit", level)]
         for style, stage in (("global", ~joint), ("local", joint)):
             shown = np.where(stage, logs, np.nan)
             marks += [plot.line(style, shown), plot.dots(f"{style} points", shown)]
-        powers = round_values(plot.low, plot.high) if plot.high - plot.low > 2.5 else None
-        if powers is None:
-            powers = np.log10(round_values(10**plot.low, 10**plot.high, 3))
-        elif len(powers) and np.diff(powers).min(initial=1) < 1:
-            powers = powers[powers % 1 == 0]
-        y = [Tick(at, f"{10**power:.4g}") for at, power in zip(plot.down(powers), powers, strict=True)]
-        return Figure(title, note, x, y, marks)
+        return Figure(title, note, x, _log_ticks(plot), marks)
 
     return [
-        figure("Change in each sweep", "log scale; the dashed line is the tolerance", change, tolerance),
-        figure("Objective after each sweep", "log scale", objective),
+        figure("Change by sweep", "log scale; dashed: the tolerance", "change", solver.get("tol")),
+        figure("Objective by sweep", "log scale; comparable within one colour", "objective"),
     ]

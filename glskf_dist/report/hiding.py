@@ -25,14 +25,16 @@ def _draw(cells: np.ndarray, observed: np.ndarray, count: float, rng: np.random.
     return np.isin(cells, order[: np.searchsorted(sizes[order].cumsum(), count) + 1]) & observed
 
 
-def _moved_gaps(observed: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    # A series without readings is no outage, and hiding a whole series would be another task.
-    runs = _run_labels(gaps & observed.any(axis=1, keepdims=True))
+def _moved_gaps(observed: np.ndarray, gaps: np.ndarray, day: int, rng: np.random.Generator) -> np.ndarray:
+    """Gaps that begin together move together, so a blackout stays one; and by whole days, so a lost day does."""
+    steps = gaps.shape[1]
+    starts = np.diff(gaps, axis=1, prepend=False) & gaps
+    cells = np.maximum.accumulate(starts * np.arange(1, steps + 1), axis=1) * gaps
+    day = day if steps >= 2 * day else 1
     hidden, wanted = np.zeros_like(observed), SHARE * observed.sum()
-    for _ in range(ROUNDS):
+    for shift in day * (1 + rng.permutation(steps // day - 1)[:ROUNDS]):
         if (left := wanted - hidden.sum()) > 0:
-            moved = np.roll(runs[rng.permutation(len(runs))], rng.integers(runs.shape[1]), axis=1)
-            hidden |= _draw(moved, observed & ~hidden, left, rng)
+            hidden |= _draw(np.roll(cells, shift, axis=1), observed & ~hidden, left, rng)
     return hidden
 
 
@@ -54,9 +56,9 @@ def choose(view: View, part: xr.Dataset) -> tuple[np.ndarray, str]:
     row, column, *rest = np.ix_(*map(np.arange, observed.shape))
     if not view.pictures:
         rows = np.prod(observed.shape[: len(view.across)])
-        hidden = _moved_gaps(observed.reshape(rows, -1), gaps.reshape(rows, -1), rng).reshape(observed.shape)
+        hidden = _moved_gaps(observed.reshape(rows, -1), gaps.reshape(rows, -1), view.steps_a_day, rng)
         if hidden.sum() >= SHARE * observed.sum() / 10:
-            return hidden, "by laying copies of its real gaps over other series and times"
+            return hidden.reshape(observed.shape), "by laying copies of its real gaps over other times"
         side, words = 1, "one by one at random"
     else:
         side = _patch_side(gaps, observed)

@@ -78,7 +78,8 @@ def _render(view: View, name: str, scores: pd.DataFrame | None) -> str:
         trial = run_trial(view, survey, settings)
     else:
         trial = Trial(scores, [str(scores.attrs.get("description", GIVEN_SCORES))])
-    kind, tolerance = pictures if view.pictures else series, settings.get("solver", {}).get("tol")
+    kind = pictures if view.pictures else series
+    history, solver = fitting.stored_history(attributes), settings.get("solver", {})
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("glskf_dist", "report"),
         autoescape=True,
@@ -98,7 +99,8 @@ def _render(view: View, name: str, scores: pd.DataFrame | None) -> str:
         examples=kind.example_figures(view, survey),
         parts=kind.part_figures(view, survey),
         rankings=kind.rankings(view, survey),
-        convergence=fitting.convergence_figures(fitting.stored_table(attributes, "history"), tolerance),
+        convergence=fitting.convergence_figures(history, solver),
+        last_sweep=fitting.last_sweep(history, solver),
         settings=fitting.setting_rows(settings) if settings else None,
     )
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from glskf_dist.report import rasters
-from glskf_dist.report.charts import Figure, Plot, axis_ticks
-from glskf_dist.report.series import WORST, Ranking
+from glskf_dist.report.charts import Figure, axis_ticks
+from glskf_dist.report.series import WORST, Ranking, missing_bars
 from glskf_dist.report.survey import EMPTY, FILLED, READING, Survey, read
 from glskf_dist.report.view import NORTHWARD, View
 
@@ -26,9 +26,13 @@ def _stride(view: View, survey: Survey) -> int:
 
 
 def _frames(view: View, survey: Survey) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The flat index of each sampled frame, its share of entries without a reading, and its share filled."""
+    """The flat index of each sampled frame, its share without a reading, and its share filled.
+
+    Pixels that are empty throughout, such as land in a map of the sea, do not count.
+    """
     channels = len(survey.indices[view.colour]) if view.colour else 1
-    readings, fills = ((survey.state == state).mean(axis=0).reshape(-1, channels) for state in (READING, FILLED))
+    pixels = max(1, np.count_nonzero(survey.readings + survey.fills))
+    readings, fills = ((survey.state == kind).sum(axis=0).reshape(-1, channels) / pixels for kind in (READING, FILLED))
     frames = survey.columns[::channels] // (view.result.sizes[view.colour] if view.colour else 1)
     return frames, 1 - readings.mean(axis=1), fills.mean(axis=1)
 
@@ -40,15 +44,17 @@ def gap_figures(view: View, survey: Survey) -> list[Figure]:
         for axis in (0, 1):
             share = rasters.bin_means(share, math.ceil(share.shape[axis] / stride), axis)
         shares.append(_upright(view, share))
-    over = f", over all of {' and '.join(view.along)}" if view.along else ""
-    figures = [Figure(f"By {view.across[0]} and {view.across[1]}{over}", image=rasters.state_map(shares))]
-    frames, missing, _ = _frames(view, survey)
-    if len(frames) > 1:
-        missing = rasters.bin_means(missing, 168, 0)
-        plot, x = Plot(np.maximum(missing, 0.04), floor=0), axis_ticks(view, view.frame_dims, frames)
-        title = f"Share missing by {', '.join(view.frame_dims)}"
-        figures.append(Figure(title, x=x, y=plot.ticks(".0%"), marks=[plot.bars("bars", missing)]))
-    return figures
+    where = Figure(f"By {view.across[0]} and {view.across[1]}", image=rasters.state_map(shares))
+    dims, (flat, missing, _) = view.frame_dims, _frames(view, survey)
+    if len(flat) > 1:
+        where.note = f"over every {' and '.join(dims)}"
+    else:
+        dims, flat = view.across[1:], survey.indices[view.across[1]]
+        missing = survey.missing.reshape(-1, len(flat)).mean(axis=0)
+    bars = missing_bars(f"Share missing by {', '.join(dims)}", missing, axis_ticks(view, dims, flat))
+    if where.note and not (survey.readings + survey.fills).all():
+        bars.note = "without the cells that are always empty"
+    return [where, bars]
 
 
 def _examples(view: View, survey: Survey) -> dict[int, str]:
@@ -69,20 +75,19 @@ def _read(view: View, survey: Survey, frame: int, *names: str) -> dict[str, np.n
 
 
 def _picture(view: View, title: str, values: np.ndarray, scale: np.ndarray) -> Figure:
-    """`values` in the colours that suit `scale`. A channel without a value is dark, as a sensor would leave it."""
-    low, high = rasters.value_range(scale)
-    if not view.colour:
-        measured = view.units or any(view.result[dim].dtype.kind == "f" for dim in view.across)
-        grey = "z" in view.along or not measured
-        colours = rasters.GREYS if grey else rasters.LEVELS
-        pixels = rasters.paint(values[..., 0], colours, low, high)
-        if grey:  # no grey can stand for a gap among greys
-            pixels = rasters.blanked(pixels, np.isnan(values[..., 0]), rasters.STATES[FILLED])
-        return Figure(title, image=rasters.png(pixels), ramp=rasters.ramp(colours, low, high, view.units))
-    for white in (1, 255, 65_535):
-        if low > -0.1 * white and 0.1 * white < high < 1.1 * white:
-            low, high = 0, white
-    return Figure(title, image=rasters.png(np.nan_to_num((values - low) / (high - low or 1) * 255)))
+    """`values` in the colours that suit `scale`. A gap is where only `scale` has a value."""
+    (low, high), gaps = rasters.value_range(scale), np.isnan(values) & ~np.isnan(scale)
+    if view.colour:
+        for white in (1, 255, 65_535):
+            if low > -0.1 * white and 0.1 * white < high < 1.1 * white:
+                low, high = 0, white
+        pixels = np.nan_to_num((values - low) / (high - low or 1) * 255)
+        return Figure(title, "gaps are dark" if gaps.any() else "", image=rasters.png(pixels))
+    measured = view.units or any(view.result[dim].dtype.kind == "f" for dim in view.across)
+    colours, gap = (rasters.LEVELS, "white") if measured and "z" not in view.along else (rasters.GREYS, "orange")
+    pixels = rasters.blanked(rasters.paint(values[..., 0], colours, low, high), gaps[..., 0], rasters.GAPS[gap])
+    ramp = rasters.ramp(colours, low, high, view.units)
+    return Figure(title, f"gaps are {gap}" if gaps.any() else "", image=rasters.png(pixels), ramp=ramp)
 
 
 def example_figures(view: View, survey: Survey) -> list[tuple[str, str, list[Figure]]]:
@@ -98,7 +103,7 @@ def example_figures(view: View, survey: Survey) -> list[tuple[str, str, list[Fig
         if view.has_intervals:
             width = (part["upper"] - part["lower"]).mean(axis=2)
             limits = 0.0, rasters.value_range(width[width > 0])[1]
-            figures.append(rasters.heat("Width of the interval", width, rasters.WIDTHS, limits, view.units))
+            figures.append(rasters.heat("Interval width", width, rasters.WIDTHS, limits, view.units))
         groups.append((view.name(view.frame_dims, frame), reason, figures))
     return groups
 
@@ -106,12 +111,12 @@ def example_figures(view: View, survey: Survey) -> list[tuple[str, str, list[Fig
 def part_figures(view: View, survey: Survey) -> list[Figure]:
     part = _read(view, survey, next(iter(_examples(view, survey))), "global_part", "local_part")
     estimate, local = part["global_part"] + part["local_part"], part["local_part"].mean(axis=2)
-    title = "Local part, mean of the colours" if view.colour else "Local part"
-    return [
+    figures = [
         _picture(view, "Global part", part["global_part"], estimate),
-        rasters.heat(title, local, rasters.SIGNED, rasters.signed_range(local), view.units),
-        _picture(view, "Their sum", estimate, estimate),
+        rasters.heat("Local part", local, rasters.SIGNED, rasters.signed_range(local), view.units),
+        _picture(view, "Sum of the parts", estimate, estimate),
     ]
+    return figures if view.has_global_pattern else figures[1:]
 
 
 def rankings(view: View, survey: Survey) -> list[Ranking]:

@@ -12,6 +12,7 @@ from glskf_dist.report.charts import Figure, Ramp
 
 STATES = ("#e6ebf0", "#d9620f", "#566270")  # a reading, a filled gap and one left empty, as in page.css
 BLANK = "#c9ced4"
+GAPS = {"white": "#ffffff", "orange": STATES[1]}
 LEVELS = ("#2b1a5e", "#33568d", "#238b8d", "#5cc067", "#f6e94a")
 GREYS = ("#000000", "#ffffff")
 SIGNED = ("#1b4f8f", "#7fb0d9", "#ffffff", "#eba071", "#a8321a")

@@ -13,6 +13,7 @@ from glskf_dist.report.view import View
 MOST_STEPS = 576
 MOST_DAYS = 10
 MAP_SHAPE = (240, 960)
+MOST_BARS = 168
 PART_ROWS = 120
 WORST = 8
 FIELDS = ("filled", "observed", "lower", "upper", "global_part", "local_part")
@@ -24,6 +25,12 @@ class Ranking(NamedTuple):
     rows: list[tuple[str, float, list[str]]]  # the name, the share missing, and the other cells
 
 
+def missing_bars(title: str, shares: np.ndarray, x: list[Tick]) -> Figure:
+    shares = rasters.bin_means(shares, MOST_BARS, 0)
+    plot = Plot(np.maximum(shares, 0.04), floor=0)
+    return Figure(title, x=x, y=plot.ticks(".0%"), marks=[plot.bars("bars", shares)])
+
+
 def gap_figures(view: View, survey: Survey) -> list[Figure]:
     shares = [
         rasters.bin_means(rasters.bin_means(survey.state == state, MAP_SHAPE[0], 0), MAP_SHAPE[1], 1)
@@ -31,12 +38,8 @@ def gap_figures(view: View, survey: Survey) -> list[Figure]:
     ]
     x, y = axis_ticks(view, view.along, survey.columns), axis_ticks(view, view.across, survey.rows)
     title = f"By {', '.join(view.across)} (down) and {', '.join(view.along)} (across)"
-    missing = rasters.bin_means((survey.state != READING).mean(axis=0), 168, 0)
-    plot = Plot(np.maximum(missing, 0.04), floor=0)
-    return [
-        Figure(title, x=x, y=y, image=rasters.state_map(shares)),
-        Figure("Share missing", x=x, y=plot.ticks(".0%"), marks=[plot.bars("bars", missing)]),
-    ]
+    where = Figure(title, x=x, y=y, image=rasters.state_map(shares))
+    return [where, missing_bars("Share missing", (survey.state != READING).mean(axis=0), x)]
 
 
 def _length(view: View, steps: int) -> str:
@@ -48,8 +51,8 @@ def _length(view: View, steps: int) -> str:
 def _window(view: View, survey: Survey, row: int) -> np.ndarray:
     """Columns around the row's longest filled gap."""
     total, length = view.count(view.along), MOST_STEPS
-    if view.step_seconds and view.step_seconds < 86_400:
-        length = min(length, round(MOST_DAYS * 86_400 / view.step_seconds))
+    if view.steps_a_day >= 12:
+        length = min(length, MOST_DAYS * view.steps_a_day)
     starts, lengths = survey.gaps(row, FILLED)
     centre = survey.columns[len(survey.columns) // 2]
     if len(starts):
@@ -70,6 +73,9 @@ def _read(view: View, place: dict[str, Any], columns: np.ndarray, *names: str) -
 
 
 def _period(view: View, columns: np.ndarray) -> str:
+    times = view.times(view.along)
+    if times is not None and times[columns[0]].date() != times[columns[-1]].date():
+        return " to ".join(map(text.label, times[columns[[0, -1]]].tz_localize(None).normalize()))
     return " to ".join(view.name(view.along, column) for column in columns[[0, -1]])
 
 
@@ -109,7 +115,7 @@ def example_figures(view: View, survey: Survey) -> list[Figure]:
     return [_example(view, survey, row, reason) for row, reason in _examples(survey).items()]
 
 
-def part_figures(view: View, survey: Survey) -> tuple[list[Figure], list[Figure]]:
+def part_figures(view: View, survey: Survey) -> list[Figure]:
     """The two parts of the typical series as lines, and of the series around it as pictures."""
     row = next(iter(_examples(survey)))
     columns, place = _window(view, survey, row), view.place(view.across, survey.rows[row])
@@ -126,14 +132,15 @@ def part_figures(view: View, survey: Survey) -> tuple[list[Figure], list[Figure]
     marks = [upper.line("estimate", estimate[own]), upper.line("global", overall[own])]
     lines = [
         Figure(f"Global part of {name}", _period(view, columns), x, upper.ticks(), marks),
-        Figure(f"Local part of {name}", "", x, lower.ticks(), [lower.line("local", local[own])]),
+        Figure(f"Local part of {name}", _period(view, columns), x, lower.ticks(), [lower.line("local", local[own])]),
     ]
-    y: list[Tick] = axis_ticks(view, (dim,), around)
+    y = axis_ticks(view, (dim,), around)
     maps = [
         rasters.heat(f"Global part by {dim}", overall, rasters.LEVELS, rasters.value_range(estimate), view.units),
         rasters.heat(f"Local part by {dim}", local, rasters.SIGNED, rasters.signed_range(local), view.units),
     ]
-    return lines, [replace(figure, x=x, y=y) for figure in maps]
+    maps = [replace(figure, x=x, y=y) for figure in maps]
+    return lines + maps if view.has_global_pattern else [lines[0], maps[1]]
 
 
 def rankings(view: View, survey: Survey) -> list[Ranking]:

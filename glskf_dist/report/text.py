@@ -51,4 +51,5 @@ def duration(seconds: float) -> str:
 
 
 def shape(sizes: Any) -> str:
-    return f" {TIMES} ".join(f"{size:,} {label(dim)}" for dim, size in sizes.items())
+    by = f" {TIMES} "
+    return f"{by.join(f'{size:,}' for size in sizes.values())} entries ({by.join(map(label, sizes))})"

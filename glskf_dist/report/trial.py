@@ -86,11 +86,7 @@ def _models(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
     fill = {key: value for key, value in settings.get("fill", {}).items() if key in ("min", "max", "coverage")}
     anew, model = {"solver": solver, "fill": fill}, settings.get("model", {})
     if "spread" in model:
-        words = (
-            "The automatic model was chosen and fitted anew on the rest, so it never saw the hidden readings. "
-            "Graph files are not kept in a result, so none was used."
-        )
-        return [(anew, words)]
+        return [(anew, "The automatic model was chosen and fitted anew on the rest, so it never saw those readings.")]
     other = (
         "The stored model cannot run on this sample, since it needs a graph or matrices of its own. The automatic "
         "model was fitted to the rest in its place, so these figures describe another model than the one that "
@@ -111,15 +107,14 @@ def run_trial(view: View, survey: Survey, settings: dict[str, Any]) -> Trial:
     if not FEWEST_HIDDEN <= count < readings:
         return Trial(None, [f"The sample has {readings:,} readings, too few to hold some out."])
 
-    dim = view.along[-1] if view.along else ""
-    if view.pictures:
-        moving = main_dim(data) in view.frame_dims and data.sizes[main_dim(data)] > 2
-        dim = main_dim(data) if moving else view.across[1]
+    dim = main_dim(view.result["filled"])
+    if view.pictures and (dim not in view.frame_dims or data.sizes[dim] < 3):
+        dim = view.across[1]
     where = "the whole data set"
     if data.size < view.result["filled"].size:
         where = f"a window of {text.shape({name: data.sizes[name] for name in view.result['filled'].dims})}"
         if (times := view.times((dim,))) is not None and data.sizes[dim] < len(times):
-            where += f" ({' to '.join(map(text.label, data.indexes[dim][[0, -1]]))})"
+            where += f" from {' to '.join(map(text.label, data.indexes[dim][[0, -1]]))}"
     account = [f"In {where}, {count:,} of the {readings:,} readings were hidden, {how}."]
     log.info("report: measuring the held-out error on %s", where)
     for config, words in _models(settings):
@@ -130,7 +125,9 @@ def run_trial(view: View, survey: Survey, settings: dict[str, Any]) -> Trial:
         except (InputError, FloatingPointError) as error:
             failure = " ".join(str(error).split())
             continue
-        account += [words, f"The simple methods work along {text.label(dim)}."]
+        account += [words, f"The simple methods work along the {text.label(dim)} axis."]
+        if not view.pictures:
+            account.append("A graph file, if the fill had one, is not kept in the result and was not used.")
         if any(warning.category is ConvergenceWarning for warning in caught):
             account.append("That fit stopped before it converged.")
         if data.size < view.result["filled"].size:

@@ -42,12 +42,24 @@ class View:
         return "lower" in self.result and "upper" in self.result
 
     @property
+    def has_global_pattern(self) -> bool:
+        """At rank 0 the global part is one number."""
+        return self.result.attrs.get("rank") != 0
+
+    @property
     def frame_dims(self) -> tuple[str, ...]:
         return tuple(dim for dim in self.along if dim != self.colour)
 
     @cached_property
     def step_seconds(self) -> float | None:
         return describe_axis(self.result["filled"], self.along[-1]).step_seconds if self.along else None
+
+    @property
+    def steps_a_day(self) -> int:
+        """For series; 1 if they have no days."""
+        if len(self.along) > 1:
+            return self.count(self.along[1:])
+        return max(1, round(86_400 / self.step_seconds)) if self.step_seconds else 1
 
     def sizes(self, dims: tuple[str, ...]) -> tuple[int, ...]:
         return tuple(self.result.sizes[dim] for dim in dims)
