@@ -17,6 +17,7 @@ from glskf_dist.report.view import View
 SIDE = 1000
 FEWEST_TICKS, MOST_TICKS = 4, 7
 CLOSEST_TICKS = 0.1
+LETTER_PIXELS, MOST_LETTERS, NARROW_PIXELS, WIDE_PIXELS = 7, 12, 300, 700  # as page.css sets labels and charts
 DATE, CLOCK = "%a {} %b", "%H:%M"
 PERIODS = (("Y", "%Y"), ("M", "%b %Y"), ("D", DATE), *((unit, CLOCK) for unit in ("12h", "6h", "h", "15m", "m")))
 
@@ -24,6 +25,13 @@ PERIODS = (("Y", "%Y"), ("M", "%b %Y"), ("D", DATE), *((unit, CLOCK) for unit in
 class Tick(NamedTuple):
     at: float  # from the left or the top, 0 to 1
     label: str
+    minor: bool = False  # left out of a narrow chart
+
+    @property
+    def style(self) -> str:
+        """Whether the label fits on a horizontal axis: always, only in a wide chart, or never."""
+        needs = LETTER_PIXELS * min(len(self.label), MOST_LETTERS) / (1 - self.at)
+        return "never" if needs > WIDE_PIXELS else "wide" if self.minor or needs > NARROW_PIXELS else ""
 
 
 class Mark(NamedTuple):
@@ -111,7 +119,11 @@ def _spaced(ticks: list[Tick]) -> list[Tick]:
     for tick in reversed(ticks[:-1]):
         if kept[0].at - tick.at >= CLOSEST_TICKS:
             kept.insert(0, tick)
-    return kept
+    if len(kept) < 3 or max(len(tick.label) for tick in kept) <= 3:
+        return kept
+    # Every other one gives way in a narrow chart, and a time of day before a date does.
+    major = next((index for index, tick in enumerate(kept) if ":" not in tick.label), 0)
+    return [tick._replace(minor=index % 2 != major % 2) for index, tick in enumerate(kept)]
 
 
 def _calendar_ticks(times: pd.DatetimeIndex) -> list[Tick]:

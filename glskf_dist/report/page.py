@@ -115,7 +115,7 @@ def _overview(view: View, survey: Survey) -> dict[str, Any]:
     if view.step_seconds and data.sizes[view.along[-1]] > 1:
         facts.append(f"a step of {text.duration(view.step_seconds)}")
     cut = [
-        f"{len(indices):,} of the {data.sizes[dim]:,} along {text.label(dim)}"
+        f"{len(indices):,} of the {data.sizes[dim]:,} positions along {text.label(dim)}"
         for dim, indices in survey.indices.items()
         if len(indices) < data.sizes[dim]
     ]

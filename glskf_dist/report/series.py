@@ -32,13 +32,13 @@ def missing_bars(title: str, shares: np.ndarray, x: list[Tick]) -> Figure:
 
 
 def gap_figures(view: View, survey: Survey) -> list[Figure]:
-    shares = [
-        rasters.bin_means(rasters.bin_means(survey.state == state, MAP_SHAPE[0], 0), MAP_SHAPE[1], 1)
-        for state in (READING, FILLED, EMPTY)
-    ]
-    x, y = axis_ticks(view, view.along, survey.columns), axis_ticks(view, view.across, survey.rows)
-    title = f"By {', '.join(view.across)} (down) and {', '.join(view.along)} (across)"
-    where = Figure(title, x=x, y=y, image=rasters.state_map(shares))
+    # Single series show their outages, which a mean over dozens of neighbours would wash out.
+    rows = np.unique(np.linspace(0, len(survey.rows) - 1, MAP_SHAPE[0]).round().astype(int))
+    shares = [rasters.bin_means(survey.state[rows] == state, MAP_SHAPE[1], 1) for state in (READING, FILLED, EMPTY)]
+    x, y = axis_ticks(view, view.along, survey.columns), axis_ticks(view, view.across, survey.rows[rows])
+    title, total = f"By {', '.join(view.across)} (down) and {', '.join(view.along)} (across)", view.count(view.across)
+    note = f"{len(rows)} of the {total:,} series" if len(rows) < total else ""
+    where = Figure(title, note, x, y, image=rasters.state_map(shares))
     return [where, missing_bars("Share missing", (survey.state != READING).mean(axis=0), x)]
 
 
@@ -147,10 +147,12 @@ def rankings(view: View, survey: Survey) -> list[Ranking]:
     widths = survey.mean_widths
     heads = [", ".join(view.across), "Missing", "Longest gap", *(["Interval width"] if widths is not None else [])]
 
+    at_least = "\N{GREATER-THAN OR EQUAL TO} " if len(survey.columns) < view.count(view.along) else ""
+
     def ranking(title: str, badness: np.ndarray) -> Ranking:
         rows = []
         for row in np.argsort(-badness, kind="stable")[: min(WORST, int((badness > 0).sum()))]:
-            cells = [_length(view, int(survey.gaps(row, FILLED, EMPTY)[1].max()))]
+            cells = [at_least + _length(view, int(survey.gaps(row, FILLED, EMPTY)[1].max()))]
             cells += [] if widths is None else [view.with_units(widths[row])]
             rows.append((view.name(view.across, survey.rows[row], bare=True), survey.missing[row], cells))
         return Ranking(title, heads, rows)

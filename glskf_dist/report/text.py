@@ -19,7 +19,8 @@ def number(value: float, digits: int = 3) -> str:
         return "0"
     if not 1e-3 <= abs(value) < 1e9:
         return f"{value:.{digits}g}"
-    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+    power = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+    return f"{value:,.{max(0, digits - 1 - power)}f}"
 
 
 def percent(share: float) -> str:
