@@ -11,7 +11,7 @@ import xarray as xr
 
 from glskf_dist import InputError
 from glskf_dist.cli.main import main
-from glskf_dist.io import export as exporting
+from glskf_dist.io import flatten
 from glskf_dist.io.export import export
 from glskf_dist.io.stores import write_dataset
 
@@ -70,8 +70,8 @@ def test_wide_table_has_a_row_for_each_time(tmp_path, name, order):
 @pytest.mark.parametrize("budget", [13 * 3, 13 * 20, 13 * 70])
 @pytest.mark.parametrize("chunks", [{"a": 2}, {"c": 1}, {"a": 3, "b": 2, "c": 4}])
 def test_slabs_cover_the_result_once_however_it_is_chunked(tmp_path, monkeypatch, budget, chunks):
-    monkeypatch.setattr(exporting, "SLAB_BYTES", budget)
-    monkeypatch.setattr(exporting, "BATCH_ROWS", 11)
+    monkeypatch.setattr(flatten, "SLAB_BYTES", budget)
+    monkeypatch.setattr(flatten, "BATCH_ROWS", 11)
     data = result(a=range(4), b=[0.5, 1.5, 2.5], c=range(10, 15))
     store, expected = stored(tmp_path, data, **chunks), data[FIELDS].to_dataframe(["a", "b", "c"])
     export(store, tmp_path / "long.parquet")
@@ -83,7 +83,7 @@ def test_slabs_cover_the_result_once_however_it_is_chunked(tmp_path, monkeypatch
 
 @pytest.mark.parametrize("layout", ["long", "wide"])
 def test_result_is_never_held_whole(tmp_path, monkeypatch, layout):
-    monkeypatch.setattr(exporting, "SLAB_BYTES", 2**20)
+    monkeypatch.setattr(flatten, "SLAB_BYTES", 2**20)
     values = xr.DataArray(da.random.default_rng(0).random((40, 50_000)), dims=("sensor", "time"))
     store = stored(tmp_path, xr.Dataset({"filled": values, "observed": values > 0.5}), time=2500)
     tracemalloc.start()
@@ -116,6 +116,15 @@ def test_other_calendars_and_times_of_day_are_readable(tmp_path):
     table = read(tmp_path / "out.csv")
     assert list(table.columns) == ["day", "slot", "a", "b"]
     assert list(table.iloc[-1, :2]) == ["2001-02-30 00:00:00", "01:30:00"]
+
+
+@pytest.mark.parametrize("layout", ["long", "wide"])
+def test_instants_say_that_they_are_utc_and_keep_their_local_time(tmp_path, layout):
+    data = result(sensor=IDS, time=TIMES).assign_coords(local_time=("time", TIMES + pd.Timedelta("1h")))
+    data["time"].attrs["timezone"] = "UTC"
+    export(stored(tmp_path, data), tmp_path / "out.csv", layout=layout)
+    second = read(tmp_path / "out.csv").iloc[1]
+    assert (second["time"], second["local_time"]) == ("2024-03-01 00:05:00+00:00", "2024-03-01 01:05:00")
 
 
 def test_netcdf_keeps_dimensions_and_units_and_is_a_store_too(tmp_path):

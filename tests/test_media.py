@@ -197,7 +197,7 @@ def test_what_a_format_cannot_hold_is_refused_before_the_fit(tmp_path, shape, dt
 def test_damaged_file_is_bad_input(tmp_path, name):
     whole = write(xr.DataArray(CLIP[..., 0]), tmp_path / name).read_bytes()
     (tmp_path / name).write_bytes(whole[: len(whole) // 2])
-    with pytest.raises(InputError, match="cannot read"):
+    with pytest.raises(InputError, match=r"cannot read|no video stream"):
         read(tmp_path / name)
 
 

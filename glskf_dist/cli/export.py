@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-from pathlib import Path
 
 from glskf_dist.cli import options
 from glskf_dist.io.export import LAYOUTS, export
@@ -11,7 +10,7 @@ log = logging.getLogger("glskf_dist")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", type=Path, metavar="STORE", help="a result of glskf impute")
+    parser.add_argument("store", metavar="STORE", help="a result of glskf impute")
     options.add_output(parser, "ends in .csv, .csv.gz, .tsv, .parquet or .nc; or names an image, a video or NIfTI")
     parser.add_argument(
         "--layout", choices=LAYOUTS, default="long", help="a row for each entry (default), or a column for each sensor"
