@@ -64,7 +64,7 @@ def find_plan(sample: Sample, reading: Reading, earlier_ids: list[str]) -> Plan:
             slots = {column: number * DAY // len(values) for number, column in enumerate(values)}
         if slots:
             free = [column for column in free if column not in slots]
-            ids = ids or _find_ids(sample, reading, time, free, 1)
+            ids = ids or _find_ids(sample, reading, time, free, None)
             return Plan("days", time, ids, list(slots), False, list(slots.values()), _places(sample, ids, free))
     if reading.layout == "days":
         raise InputError(f"{source} shows no date with the slots of a day; pass --time, and the slots as --value")
@@ -86,45 +86,49 @@ def _repeats(sample: Sample, columns: list[int]) -> bool:
     return sample.rows - sample.distinct(columns) > max(1, REPEATS * sample.rows)
 
 
-def _find_ids(sample: Sample, reading: Reading, time: TimeColumns, free: list[int], measures: int) -> list[int]:
-    """The columns that tell apart the rows of one time. The first rows may all be of one sensor."""
-    rank = {column: vocabulary.id_rank(sample.names[column]) for column in free}
+def _find_ids(sample: Sample, reading: Reading, time: TimeColumns, free: list[int], measures: int | None) -> list[int]:
+    """The columns that tell apart the rows of one time. The first rows may all be of one sensor.
+
+    `measures` counts the columns that could be the values. It is None where they are the slots of a day.
+    """
+    names = sample.names
+    rank = {column: vocabulary.id_rank(names[column]) for column in free}
     usable = [
-        column
-        for column in free
-        if sample.kind(column) in ("text", "number")
-        and (not sample.names[column] or not vocabulary.describes_readings(sample.names[column]))
+        c
+        for c in free
+        if sample.kind(c) in ("text", "number") and not (names[c] and vocabulary.describes_readings(names[c]))
     ]
     usable.sort(key=lambda column: (-rank[column], sample.kind(column) != "text"))
     if not _repeats(sample, time.columns):
-        named = [c for c in usable if rank[c] > 1 or (sample.kind(c) == "text" and measures == 1)]
+        named = [c for c in usable if rank[c] > 1 or (sample.kind(c) == "text" and measures in (1, None))]
         steady = [c for c in named if rank[c] > 2 or sample.distinct([c]) <= max(2, sample.rows / 2)]
         return [] if reading.id_from else steady[:1]
 
-    def is_label(column: int) -> bool:
-        whole = all(re.fullmatch(r"\d+(\.0)?", cell) for cell in sample.cells(column))
-        return bool(rank[column]) or sample.kind(column) == "text" or (whole and sample.distinct([column]) > 1)
-
-    labels = [column for column in usable[:40] if is_label(column)]
-    choices = [[column] for column in labels] + [[labels[0], column] for column in labels[1:]]
-
-    def merit(ids: list[int]) -> tuple[int, bool, int, int]:
-        """The fewest repeated keys; then the best-named column, alone if it will do."""
-        return -sample.distinct(ids + time.columns), ids[0] != labels[0], len(ids), sample.distinct(ids[1:])
-
-    # A sensor has many rows. Values, and the numbers of rows, would tell rows apart too.
+    # Whole numbers with no telling name may as well be values.
+    sure = [column for column in usable[:40] if rank[column] or sample.kind(column) == "text"]
+    whole = [c for c in usable[:40] if c not in sure and all(re.fullmatch(r"\d+(\.0)?", x) for x in sample.cells(c))]
+    whole = whole if reading.value or measures != 1 else []
+    choices = [[column] for column in sure + whole]
+    choices += [[first, second] for first in sure[:4] for second in sure + whole if first != second]
     choices = [
-        ids for ids in choices if (len(ids) == 1 and rank[ids[0]] > 1) or sample.distinct(ids) * 2 <= sample.rows
+        ids
+        for ids in choices
+        if (len(ids) == 1 and rank[ids[0]] > 1) or sample.distinct(ids) * 2 <= sample.rows  # a sensor has many rows
+        if ids[-1] in sure or _is_dense(sample, ids, time)
     ]
-    if labels and [labels[0]] in choices and not _repeats(sample, labels[:1] + time.columns):
-        best = labels[:1]
-    else:
-        best = min(choices, key=merit, default=[])
-    if best and not rank[best[0]] and sample.kind(best[0]) == "number" and not _is_dense(sample, best, time):
-        return []
-    if len(best) > 1 and not rank[best[1]] and sample.kind(best[1]) == "number" and not _is_dense(sample, best, time):
-        return best[:1]
-    return best
+    if measures not in (1, None):  # a column of remarks in a wide table with repeated rows parts none of them
+        times = sample.distinct(time.columns)
+        choices = [ids for ids in choices if rank[ids[0]] > 1 or sample.distinct(ids + time.columns) > times]
+    if choices and not _repeats(sample, choices[0] + time.columns):
+        # A few repeats are faults of the file, unless a few more sensors explain them.
+        choices = [ids for ids in choices if sample.distinct(ids) <= 1.05 * sample.distinct(choices[0])]
+
+    def merit(ids: list[int]) -> tuple[int, ...]:
+        """The fewest repeated keys, by one column if it will do; else by the leftmost and its plainest partner."""
+        pair = (ids[0], sample.distinct(ids[1:])) if len(ids) > 1 else ()
+        return -sample.distinct(ids + time.columns), len(ids), *pair
+
+    return min(choices, key=merit, default=[])
 
 
 def _is_dense(sample: Sample, ids: list[int], time: TimeColumns) -> bool:
@@ -159,10 +163,11 @@ def _only_value(sample: Sample, free: list[int]) -> list[int]:
 
 def _wide(sample: Sample, reading: Reading, time: TimeColumns, values: list[int], free: list[int]) -> Plan:
     source, names = sample.table.source, sample.names
-    if not time.columns and (text := [names[c] for c in free if sample.kind(c) == "text"]) and not values:
+    labels = [names[c] for c in free if sample.kind(c) == "text" or vocabulary.id_rank(names[c]) > 1]
+    if not time.columns and labels and not values:
         raise InputError(
             f"{source} shows no column of times; write them as in 2024-03-01 08:15, or pass --time with one of: "
-            f"{listed(text)}"
+            f"{listed(names, 20)}"
         )
     if not values:
         values = _measures(sample, free, True)

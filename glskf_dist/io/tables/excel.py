@@ -60,7 +60,7 @@ def _choose(book: Any, path: Path, reading: Reading) -> tuple[str, Header]:
     heads = {sheet.title: list(islice(_rows(sheet), HEAD_ROWS + (reading.header_line or 0))) for sheet in sheets}
     dated = {name: sum(any(map(is_stamp, cells[:40])) for _, cells in head) for name, head in heads.items()}
     names = [name for name, head in heads.items() if dated[name] > max(1, len(head) / 2)]
-    names = names or [name for name, head in heads.items() if len(head) > 1]
+    names = names or [name for name, head in heads.items() if len(head) > 1] or list(heads)[:1]
     if len(names) != 1:
         found = f"{len(names)} sheets of readings" if names else "no sheet of readings"
         raise InputError(f"{path} has {found}; pass --sheet with one of: {listed(names or book.sheetnames)}")

@@ -60,26 +60,28 @@ def _first_of_body(rows: list[Row], filled: list[int], source: str) -> int:
             titles = len(early) < 4 and not any(any(map(is_number, rows[index][1])) for index in early)
             return next(index for index in dated if index > widest or not titles)
     usual = Counter(len(rows[index][1]) for index in filled[1:]).most_common(1)[0][0]
-    for index in filled:
-        cells = rows[index][1]
+    for position, index in enumerate(filled):
+        cells, above = rows[index][1], rows[filled[position - 1]][1] if position else []
         numbers = sum(map(is_number, cells))
-        words = sum(not is_number(cell) and not is_gap(cell) for cell in cells)
-        if numbers and len(cells) >= usual and words <= max(2, numbers // 4) and not _names(cells, 0, strictly=True):
-            later = [cells for _, cells in rows[index + 1 :] if any(cells)]
-            if not later or not _is_row_of_ids(cells, later, f"{source} line {rows[index][0]}"):
-                return index
-            return next(following for following in filled if following > index)
+        words = [cell for cell in cells if not is_number(cell) and not is_gap(cell)]
+        if not numbers or len(cells) < usual or len(words) > max(2, numbers // 4):
+            continue
+        if any(map(vocabulary.names_only_time, words)) and index != filled[-1]:
+            return filled[position + 1]
+        later = [rows[following][1] for following in filled[position + 1 :]]
+        headed = _filled(above) >= max(2, len(cells) - 1)
+        if headed or not later or not _is_row_of_ids(cells, later, f"{source} line {rows[index][0]}"):
+            return index
+        return filled[position + 1]
     raise InputError(
         f"cannot read {source}: no rows of times and numbers were found at its top; give a table, Zarr, NetCDF or "
         "another known format, or pass --separator and --header-line"
     )
 
 
-def _names(cells: list[str], column: int, strictly: bool = False) -> bool:
+def _names(cells: list[str], column: int) -> bool:
     """Whether the row could be a header whose `column` holds the times."""
-    if column >= len(cells) or _filled(cells) < 2:
-        return False
-    return vocabulary.names_only_time(cells[column]) if strictly else not re.search(r"\d\d", cells[column])
+    return column < len(cells) and _filled(cells) > 1 and not re.search(r"\d\d", cells[column])
 
 
 def _filled(cells: list[str]) -> int:

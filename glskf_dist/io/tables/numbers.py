@@ -78,7 +78,7 @@ class Numbers:
             with suppress(pa.ArrowInvalid):
                 present[:1000].cast(pa.float64())  # a cast that fails is slow, so let it fail early
                 values = _as_numpy(present.cast(pa.float64()))
-                if self.mark is None and (values % 1 > 0).any():
+                if self.mark is None and (np.floor(values) < values).any():
                     self.mark = "."
                 return values
         encoded = cells.dictionary_encode()

@@ -4,13 +4,14 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from glskf_dist.errors import InputError
 from glskf_dist.io.options import Reading
 from glskf_dist.io.tables import vocabulary
 from glskf_dist.io.tables.sample import Sample
 from glskf_dist.io.tables.stamps import DAY, NONE, clock_of, is_clock, is_stamp, numeric_form
-from glskf_dist.io.tables.table import fold, listed
+from glskf_dist.io.tables.table import as_text, fold, listed
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 SLOTS_A_DAY = (24, 48, 72, 96, 144, 240, 288, 480, 720, 1440)
@@ -33,9 +34,7 @@ def find_time(sample: Sample, reading: Reading, taken: set[int]) -> TimeColumns:
         return TimeColumns(columns, "parts", len(columns) == 3)
     cells = sample.cells(columns[0])
     form = numeric_form(cells) if sample.kind(columns[0]) == "number" else None
-    if form == "serial" and not {"date", "time", "datetime", "timestamp", "datum"} & set(
-        vocabulary.words(sample.names[columns[0]])
-    ):
+    if form == "serial" and vocabulary.words(sample.names[columns[0]])[-1:] in (["t"], ["step"], ["timestep"]):
         form = "count"
     if form is None:
         whole_days = not any(re.search(r"[ T](?!0?0:00(:00(\.0+)?)?(\s?[AZ+-]|$))\d\d?:|\d{9}", cell) for cell in cells)
@@ -73,7 +72,20 @@ def _detect(sample: Sample, free: list[int]) -> list[int]:
             f"{sample.table.source} has no column of dates that can be read; write them as in 2024-03-01 08:15, "
             "or pass --time"
         )
-    return named
+    return named or [column for column in free[:1] if column == 0 and _counts_up(sample, column)]
+
+
+def _counts_up(sample: Sample, column: int) -> bool:
+    """Whether a column with no telling name rises evenly, through numbers that can be dates or from 0 or 1."""
+    if sample.kind(column) != "number" or len(sample.names) < 2:
+        return False
+    cells = pd.Series(as_text(sample.columns[column][:200]).to_pylist()).str.replace(",", ".")
+    numbers = pd.to_numeric(cells, errors="coerce").dropna().to_numpy()
+    if len(numbers) < 8 or not (steps := np.diff(numbers)).any():
+        return False
+    if numeric_form(sample.cells(column)) == "count":
+        return numbers[0] in (0, 1) and bool((steps == 1).all())
+    return (steps >= 0).all() and np.isclose(steps[steps > 0], np.median(steps[steps > 0]), rtol=1e-3).mean() > 0.8
 
 
 def _clock_columns(sample: Sample, free: list[int]) -> list[int]:
