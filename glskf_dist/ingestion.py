@@ -5,7 +5,7 @@ from typing import Any
 
 from glskf_dist.io import sources
 from glskf_dist.io.options import Reading
-from glskf_dist.io.stores import NETCDF_SUFFIXES, check_output, pick_variable, staged, write_dataset
+from glskf_dist.io.stores import NETCDF_SUFFIXES, pick_variable, staged, write_dataset
 from glskf_dist.io.tables.store import VERSION
 
 
@@ -26,7 +26,7 @@ def ingest(files: Any, output: str | os.PathLike[str], *, overwrite: bool = Fals
     reading, target = Reading.from_mapping(options), sources.locate(output)
     one = isinstance(files, str | os.PathLike) or not hasattr(files, "__iter__")
     paths = sources.expand([files] if one else files)
-    check_output(target, sources.with_mask(paths, reading), overwrite)
+    sources.guard_output(target, paths, reading, overwrite)
     scratch = sources.local_folder(target)
     if sources.are_tables(paths, reading) and target.suffix.lower() not in NETCDF_SUFFIXES:
         with staged(target) as draft:

@@ -15,7 +15,7 @@ from glskf_dist.errors import InputError
 from glskf_dist.io import sources
 from glskf_dist.io.graphs import read_graph
 from glskf_dist.io.options import CHOICES, Reading, flag
-from glskf_dist.io.stores import NETCDF_SUFFIXES, check_output, pick_variable, settings_of
+from glskf_dist.io.stores import NETCDF_SUFFIXES, pick_variable, settings_of
 
 FILES_HELP = "tables (CSV, TSV, Parquet, xlsx, pandas HDF5), a glob or folder of them, or one file that holds an array"
 TABLE_OPTIONS = {
@@ -128,7 +128,7 @@ def open_job(arguments: argparse.Namespace, mask: str | None = None) -> Job:
     config, reading = _config(arguments), Reading.from_mapping(reading_options(arguments))
     paths, output = sources.expand(arguments.inputs), getattr(arguments, "output", None)
     if output is not None:
-        check_output(output, sources.with_mask(paths, reading), arguments.overwrite)
+        sources.guard_output(output, paths, reading, arguments.overwrite)
     graphs = {dim: read_graph(path) for dim, path in arguments.graph}
     if len(graphs) < len(arguments.graph):
         raise InputError("--graph names a dimension twice; give one graph for each")

@@ -17,7 +17,7 @@ from glskf_dist.errors import InputError
 from glskf_dist.io import arrays
 from glskf_dist.io.options import FOR_ARRAYS, FOR_BOTH, Reading, flag
 from glskf_dist.io.reading import split_name
-from glskf_dist.io.stores import open_dataset
+from glskf_dist.io.stores import check_output, open_dataset
 from glskf_dist.io.tables import excel, hdf, parquet, text
 from glskf_dist.io.tables.sensors import natural_order
 from glskf_dist.io.tables.store import write_tables
@@ -65,7 +65,7 @@ def _sorted(paths: Iterable[Path]) -> list[Path]:
 def _matches(pattern: Path) -> list[Path]:
     if not glob.has_magic(str(pattern)):
         return []
-    if isinstance(pattern, UPath) and pattern.protocol:
+    if _protocol(pattern):
         fixed = next(parent for parent in pattern.parents if not glob.has_magic(str(parent)))
         return _sorted(fixed.glob("/".join(pattern.parts[len(fixed.parts) :])))
     return _sorted(map(Path, glob.glob(str(pattern), recursive=True)))
@@ -143,14 +143,19 @@ def open_array(path: Path, reading: Reading) -> xr.Dataset:
     )
 
 
-def with_mask(paths: list[Path], reading: Reading) -> list[Path]:
-    """Every file that is read, and so must not be the output."""
-    return [*paths, split_name(locate(reading.gaps))[0]] if reading.gaps else paths
+def guard_output(output: Path, paths: list[Path], reading: Reading, overwrite: bool) -> None:
+    """`check_output` against every file that is read from the output's own file system."""
+    read = [*paths, split_name(locate(reading.gaps))[0]] if reading.gaps else paths
+    check_output(output, [path for path in read if _protocol(path) == _protocol(output)], overwrite)
+
+
+def _protocol(path: Path) -> str:
+    return getattr(path, "protocol", "")
 
 
 def local_folder(output: Path | None) -> Path | None:
     """Where temporary files go: beside a local output, where there is room for it and workers can see it."""
-    return None if output is None or getattr(output, "protocol", None) else output.absolute().parent
+    return None if output is None or _protocol(output) else output.absolute().parent
 
 
 def open_sources(paths: Sequence[Path], reading: Reading, scratch: Path | None = None) -> tuple[xr.Dataset, str | None]:
