@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from glskf_dist.errors import InputError
 from glskf_dist.io.options import Reading
 from glskf_dist.io.tables import vocabulary
+from glskf_dist.io.tables.numbers import is_number
 from glskf_dist.io.tables.sample import Sample
 from glskf_dist.io.tables.stamps import DAY
 from glskf_dist.io.tables.table import fold, listed
 from glskf_dist.io.tables.time_columns import TimeColumns, find_slots, find_time, stamps_in_header
 
+FRACTION = re.compile(r"[.,]\d*[1-9]")
 REPEATS = 0.1  # more repeated keys than this are the table's shape, not its faults
 
 
@@ -101,12 +103,16 @@ def _find_ids(sample: Sample, reading: Reading, time: TimeColumns, free: list[in
     usable.sort(key=lambda column: (-rank[column], sample.kind(column) != "text"))
     if not _repeats(sample, time.columns):
         named = [c for c in usable if rank[c] > 1 or (sample.kind(c) == "text" and measures in (1, None))]
-        steady = [c for c in named if rank[c] > 2 or sample.distinct([c]) <= max(2, sample.rows / 2)]
+        steady = [
+            c
+            for c in named
+            if (rank[c] > 2 and sample.kind(c) == "text") or sample.distinct([c]) <= max(2, sample.rows / 2)
+        ]
         return [] if reading.id_from else steady[:1]
 
     # Whole numbers with no telling name may as well be values.
     sure = [column for column in usable[:40] if rank[column] or sample.kind(column) == "text"]
-    whole = [c for c in usable[:40] if c not in sure and all(re.fullmatch(r"\d+(\.0)?", x) for x in sample.cells(c))]
+    whole = [c for c in usable[:40] if c not in sure and not any(map(FRACTION.search, sample.cells(c)))]
     whole = whole if reading.value or measures != 1 else []
     choices = [[column] for column in sure + whole]
     choices += [[first, second] for first in sure[:4] for second in sure + whole if first != second]
@@ -138,11 +144,12 @@ def _is_dense(sample: Sample, ids: list[int], time: TimeColumns) -> bool:
 
 
 def _measures(sample: Sample, free: list[int], lenient: bool) -> list[int]:
-    """`lenient` admits empty columns, and those of numbers with something attached, which then fail by their line."""
+    """`lenient` admits empty columns, and those of numbers mixed with text, which then fail by their line."""
 
     def holds_numbers(column: int) -> bool:
         if sample.kind(column) == "text" and lenient:
-            return all(re.match(r"[-+<>($\u20ac\u00a3\u2212]?\s?\d", cell) for cell in sample.cells(column))
+            cells = sample.cells(column)
+            return any(map(is_number, cells)) or all(re.match(r"[-+<>($\u2212]?\s?\d", cell) for cell in cells)
         return sample.kind(column) == "number" or (lenient and sample.kind(column) == "empty")
 
     names = sample.names
@@ -153,6 +160,7 @@ def _only_value(sample: Sample, free: list[int]) -> list[int]:
     names = sample.names
     unnamed = [column for column in free if not vocabulary.id_rank(names[column])]
     found = _measures(sample, unnamed, False) or _measures(sample, unnamed, True)
+    found = found or [column for column in free if sample.kind(column) == "number" and names[column]]
     found = [column for column in found if fold(names[column]) == "value"] or found
     if len(found) != 1:
         what = f"{len(found)} columns of numbers" if found else "no column of numbers"
@@ -171,7 +179,7 @@ def _wide(sample: Sample, reading: Reading, time: TimeColumns, values: list[int]
         )
     if not values:
         values = _measures(sample, free, True)
-        keys = [column for column in values if vocabulary.id_rank(names[column]) and len(names[column]) > 2]
+        keys = [c for c in values if vocabulary.id_rank(names[c]) and not any(map(FRACTION.search, sample.cells(c)))]
         values = [column for column in values if column not in keys] or values
         # In one site's report, which shows itself by its keys, the columns are different quantities.
         if len(values) > 1 and reading.layout != "wide" and (reading.id_from or set(keys) - set(values)):
@@ -179,6 +187,8 @@ def _wide(sample: Sample, reading: Reading, time: TimeColumns, values: list[int]
                 f"{source} seems to hold several quantities of one site; pass --value with one or more of: "
                 f"{listed([names[column] for column in values], 20)}; or --layout wide if each column is a sensor"
             )
+        if nameless := [c for c in free if c and not names[c] and sample.kind(c) == "number"]:
+            raise InputError(f"column {nameless[0] + 1} of {source} has numbers but no name; name it, or pass --value")
     if not values:
         raise InputError(f"{source} shows no column of numbers; pass --value, or check --separator and --decimal")
     name, count = Counter(names[column] for column in values).most_common(1)[0]

@@ -32,13 +32,17 @@ def check_conflicts(tally: Tally, shared: Shared, grid: Grid, labels: list[str],
                     f'the ids "{spellings[0]}" and "{spellings[1]}" may be one sensor, but its readings conflict; pass '
                     "--keep-case if they are two, or --duplicates mean if they are one"
                 )
-        if tally.conflicts > max(4, MOST_CONFLICTS * tally.observed) and not (reading.id or reading.step):
+        many = tally.conflicts > max(4, MOST_CONFLICTS * tally.observed) and not reading.step
+        if many and tally.moved >= tally.conflicts:
+            raise InputError(f"{count}, so some come oftener than every {grid.step_text()}; pass --step")
+        if many and not reading.id:
             raise InputError(
                 f"{count}, so sensors or times were not told apart; pass --id, --id-from or --time, "
                 "or --duplicates mean, first or last"
             )
-    hour = "" if shared.zones.aware else ", and --timezone keeps both of an hour that the clocks repeat"
-    text = f"{count}; the {reading.duplicates or 'mean'} was taken. --duplicates sets the rule{hour}"
+    hint = "" if shared.zones.aware else ", and --timezone keeps both of an hour that the clocks repeat"
+    hint = ", and --step can be shorter" if tally.moved else hint
+    text = f"{count}; the {reading.duplicates or 'mean'} was taken. --duplicates sets the rule{hint}"
     shared.notes.warn("conflicts", text)
 
 
@@ -68,7 +72,7 @@ def announce(tally: Tally, shared: Shared, grid: Grid, sensors: int, files: int)
     zone = " UTC" if shared.zones.aware and grid.unit else ""
     log.info(
         "%s",
-        f"{shared.rows:,} rows in {files:,} file(s): {sensors:,} sensors x {grid.size:,} steps of {grid.step_text()}, "
+        f"{shared.rows:,} rows in {files:,} file(s): {sensors:,} sensor{'s' * (sensors != 1)} x {grid.size:,} steps of {grid.step_text()}, "
         f"{grid.label(0)} to {grid.label(grid.size - 1)}{zone}, {1 - tally.observed / entries:.1%} missing",
     )
     for reason, count in notes.dropped.items():

@@ -16,7 +16,7 @@ EMPTIEST = 1e-3  # the least share of a grid of over SMALL_GRID entries that mus
 SMALL_GRID = 2**27
 FAR_DAYS, FEW = 180, 0.02  # stamps this far from all others, and this few, are taken for mistyped
 
-WATCHED_SENSORS, WATCHED_STAMPS = 64, 2**19
+WATCHED_SENSORS, WATCHED_STAMPS = 1024, 2**19
 ROUND_STEPS = sorted(
     [unit * count for unit in (SECOND, MINUTE) for count in (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30)]
     + [1000 * count for count in (1, 2, 5, 10, 20, 40, 50, 100, 200, 250, 500)]
@@ -55,7 +55,7 @@ def _in_unit(times: np.ndarray, unit: str) -> np.ndarray:
 
 
 class Survey:
-    """What the grid is found from: the extremes, a count for each day, and the stamps of the first few sensors."""
+    """What the grid is found from: the extremes, a count for each day, and the stamps of the first sensors."""
 
     def __init__(self) -> None:
         self.first, self.last = (np.iinfo(np.int64).max, ""), (np.iinfo(np.int64).min, "")
@@ -142,6 +142,7 @@ def _find_step(owners: np.ndarray, times: np.ndarray) -> int:
         spacings = np.diff(times)
     if not len(spacings):
         return DAY  # of a single stamp, where any step will do
+    spaced = owners[1:][np.diff(owners) == 0]
     lengths, counts = np.unique(spacings, return_counts=True)
     usual, middle = int(lengths[counts.argmax()]), float(np.median(spacings))
     steps = [step for step in ROUND_STEPS if step <= 1.25 * middle]
@@ -153,7 +154,9 @@ def _find_step(owners: np.ndarray, times: np.ndarray) -> int:
         turns = np.exp(2j * np.pi * (times % step / step))
         phases = np.bincount(owners, turns.real) + 1j * np.bincount(owners, turns.imag)
         errors = np.abs(np.angle(turns * phases[owners].conj())) / (2 * np.pi)
-        if np.mean(errors > 0.24) <= 0.1 and np.mean(spacings < 0.6 * step) <= 0.05 and _fits(spacings, step):
+        close = np.bincount(spaced, spacings < 0.6 * step)
+        crowded = close.sum() > 0.05 * len(spacings) or (close > 4 + np.bincount(spaced) / 2).any()
+        if np.mean(errors > 0.24) <= 0.1 and not crowded and _fits(spacings, step):
             return step
     raise InputError(
         f"the times follow no regular step (they are about {middle / SECOND:.3g} s apart); "

@@ -107,7 +107,7 @@ def _is_row_of_ids(cells: list[str], later: list[list[str]], place: str) -> bool
 
 
 def _best_header(rows: list[Row], body: int) -> int | None:
-    """The fullest of the rows that stand together above the body."""
+    """Of the rows that stand together above the body, the one that looks most like names."""
     block: list[int] = []
     for index in reversed(range(body)):
         if _filled(rows[index][1]) > 1 or (len(rows[body][1]) <= 2 and any(rows[index][1])):
@@ -115,12 +115,12 @@ def _best_header(rows: list[Row], body: int) -> int | None:
         elif block:
             break
 
-    def merit(index: int) -> tuple[bool, int, int]:
+    def merit(index: int) -> tuple[bool, bool, int, int]:
         cells = rows[index][1]
         roles = any(vocabulary.names_only_time(cell) for cell in cells[:SEARCHED_COLUMNS])
-        timeless = not any(map(is_clock, cells)) and not any(map(is_stamp, cells))
         full = _filled(cells) >= _filled(rows[body][1]) - 1
-        return roles and full, _filled(cells) + timeless, index
+        undated = not any(re.search(r"\d[-/.]\d+[-/.]\d", cell) for cell in cells[:SEARCHED_COLUMNS])
+        return roles and full, undated and full, len(set(cells) - {""}) + (not any(map(is_clock, cells))), index
 
     best = max(block, key=merit, default=None)
     return None if best is not None and _filled(rows[best][1]) * 2 < _filled(rows[body][1]) else best

@@ -47,8 +47,9 @@ class Numbers:
         self.words = {fold(text) for text in reading.missing}
         self.sentinels = []
         for text in reading.missing:
-            with suppress(ValueError):
-                self.sentinels.append(float(text))
+            for part in [text] if is_number(text) else text.split(","):
+                with suppress(ValueError):
+                    self.sentinels.append(float(part))
 
     def read(self, columns: list[pa.Array], place: Callable[[int, int], str]) -> np.ndarray:
         """An array of columns x rows, with NaN in the gaps. `place` names a cell by its column and row."""

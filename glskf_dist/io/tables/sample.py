@@ -6,16 +6,18 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from glskf_dist.errors import InputError, unknown
 from glskf_dist.io.options import Reading
+from glskf_dist.io.tables import vocabulary
 from glskf_dist.io.tables.header import NoRows
 from glskf_dist.io.tables.numbers import is_gap, is_number
 from glskf_dist.io.tables.stamps import is_clock, is_stamp
 from glskf_dist.io.tables.table import Notes, Table, as_text, fold, tidy
 
 ROWS = 100_000
-CELLS = 60  # distinct ones, by which a column's kind is judged
+CELLS = 60  # by which a column's kind is judged
 
 
 class Sample:
@@ -26,26 +28,28 @@ class Sample:
         self.table, self.names, self.columns = table, table.names, [column[:ROWS] for column in batch.columns]
         self.rows, self.gaps = len(self.columns[0]), {fold(text) for text in reading.missing}
         self.cells, self.kind, self.codes = cache(self._cells), cache(self._kind), cache(self._codes)
+        count = min(self.rows, CELLS if len(self.names) < 200 else CELLS // 6)
+        self.spread = pa.array(np.sort(np.random.default_rng(0).choice(self.rows, count, replace=False)))
 
     def _cells(self, column: int) -> list[str]:
         """Cells from all over the sample, without the gaps."""
-        spread = np.unique(np.random.default_rng(0).integers(self.rows, size=CELLS)) if self.rows > CELLS else None
-        cells = as_text(self.columns[column] if spread is None else self.columns[column].take(spread)).to_pylist()
-        present = self._present(cells)
-        return (
-            present if len(present) > 3 else self._present(as_text(self.columns[column]).unique()[:CELLS].to_pylist())
-        )
+        present = self._present(as_text(self.columns[column].take(self.spread)).to_pylist())
+        if len(present) > 3:
+            return present
+        return self._present(as_text(self.columns[column]).unique()[:CELLS].to_pylist())
 
     def _present(self, cells: list[str]) -> list[str]:
         return [tidy(cell) for cell in cells if not is_gap(cell) and not (self.gaps and fold(cell) in self.gaps)]
 
     def _kind(self, column: int) -> str:
-        """ "stamp", "clock", "number", "text" or "empty"."""
+        """One of stamp, clock, number, text and empty."""
         cells = [cell for cell in self.cells(column) if cell != self.names[column]]
         numbers = sum(map(is_number, cells))
         if cells and 2 * numbers >= len(cells) and not is_stamp(cells[len(cells) // 2]):
             return "number"
         kinds = Counter("clock" if is_clock(cell) else "stamp" if is_stamp(cell) else "text" for cell in cells)
+        if cells and vocabulary.id_rank(self.names[column]) > 1:
+            return "text"  # an id such as 1-2-10 is no date
         return max(("stamp", "clock", "text"), key=kinds.__getitem__) if cells else "empty"
 
     def _codes(self, column: int) -> np.ndarray:

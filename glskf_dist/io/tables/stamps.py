@@ -31,9 +31,23 @@ COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?)
 DAY_THEN_NAME = re.compile(r"(?P<day>\d\d?)\.?[- /]?(?P<name>[a-z]{3,9})\.?[-, /]*(?P<year>\d{4}|\d\d)", re.ASCII)
 NAME_THEN_DAY = re.compile(r"(?P<name>[a-z]{3,9})\.?[- /](?P<day>\d\d?)[-, /]+(?P<year>\d{4})", re.ASCII)
 CLOCK = re.compile(
-    r"(\d\d?):(\d\d?)(?::(\d\d?)(?:[.,](\d+))?)? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?",
+    r"(\d\d?):(\d\d?)(?::(\d\d?)(?:[.,](\d+))?)? ?(?:([ap])\.?m\.?)? ?([a-z]+)? ?(?:([+-])(\d\d?):?(\d\d)?)?",
     re.ASCII,
 )
+# Hours from UTC. Abbreviations that several zones share, such as CST, IST and BST, are left out.
+ZONES = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "cet": 1,
+    "cest": 2,
+    "eet": 2,
+    "eest": 3,
+    "edt": -4,
+    "est": -5,
+    "pdt": -7,
+    "pst": -8,
+}
 PERIOD = re.compile(r"(\d\d?:\d\d) ?[-\u2013] ?\d\d?:\d\d")
 # A numeric time column: the range of its values, and the microseconds in one unit.
 UNITS = {"s": (1e8, 5e9, 1e6), "ms": (1e11, 5e12, 1e3), "us": (1e14, 5e15, 1.0), "ns": (1e17, 5e18, 1e-3)}
@@ -195,13 +209,17 @@ def _clock(text: str) -> tuple[int, int]:
     if not (match := CLOCK.fullmatch(fold(text))):
         return NONE, NONE
     hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
-    fraction, half, utc, sign, hours, minutes = match.groups()[3:]
-    if minute > 59 or second > 60 or (half and hour > 12) or int(hours or 0) > 14:
+    fraction, half, zone, sign, hours, minutes = match.groups()[3:]
+    if minute > 59 or second > 60 or (half and hour > 12) or int(hours or 0) > 14 or (zone and zone not in ZONES):
         return NONE, NONE
     hour = hour % 12 + 12 * (half == "p") if half else hour
     time = hour * HOUR + minute * MINUTE + second * SECOND + int((fraction or "")[:6].ljust(6, "0"))
-    offset = (int(hours) * HOUR + int(minutes or 0) * MINUTE) * (-1 if sign == "-" else 1) if sign else 0
-    return (time if time <= DAY else NONE), (offset if sign or utc else NONE)
+    offset = (
+        (int(hours) * HOUR + int(minutes or 0) * MINUTE) * (-1 if sign == "-" else 1)
+        if sign
+        else ZONES.get(zone, 0) * HOUR
+    )
+    return (time if time <= DAY else NONE), (offset if sign or zone else NONE)
 
 
 def spelled(time: int) -> str:

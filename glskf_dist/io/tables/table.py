@@ -84,7 +84,8 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 
 
 def as_text(column: pa.Array) -> pa.Array:
-    return column.cast(pa.string()).fill_null("")
+    column = column if column.type == pa.string() else column.cast(pa.string())
+    return column.fill_null("") if column.null_count else column
 
 
 def batch_of(rows: Sequence[Row], width: int) -> Batch:

@@ -52,7 +52,7 @@ def _detect(sample: Sample, free: list[int]) -> list[int]:
         # The finest of them, unless another is as fine; of a start and an end, the start.
         counts = {column: sample.distinct([column]) for column in stamped}
         stamped = [column for column in stamped if counts[column] * 2 > max(counts.values())]
-        starts = [c for c in stamped if {"start", "begin", "from", "von"} & set(vocabulary.words(names[c]))]
+        starts = [c for c in stamped if not {"end", "stop", "to", "bis"} & set(vocabulary.words(names[c]))]
         if len(stamped) > 1 and len(starts) != 1:
             raise InputError(
                 f"{sample.table.source} has several columns of times; "

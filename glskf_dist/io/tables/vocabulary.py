@@ -1,8 +1,9 @@
 """What a column's name says of its role. Options override all of it."""
 
 import re
+from functools import lru_cache
 
-from glskf_dist.io.tables.table import fold, tidy
+from glskf_dist.io.tables.table import fold
 
 TIME = {"time", "date", "datetime", "timestamp", "tstamp", "stamp", "epoch", "datum", "zeit", "zeitstempel", "fecha"}
 TIME_ALONE = {"t", "ts", "dt", "step", "timestep", "day", "year", "period", "interval", "slot", "week", "month"}
@@ -14,12 +15,18 @@ PLACE = {
 }
 KEY = {"id", "code", "number", "no", "nr", "num", "name", "key", "uid"}
 ABOUT = {"status", "flag", "flags", "quality", "qc", "version", "comment", "comments", "note", "notes", "unit", "units"}
-COORDINATES = {"lat": "latitude", "latitude": "latitude", "lon": "longitude", "lng": "longitude"}
-COORDINATES["longitude"] = "longitude"
+COORDINATES = {
+    "lat": "latitude",
+    "latitude": "latitude",
+    "lon": "longitude",
+    "lng": "longitude",
+    "longitude": "longitude",
+}
 
 
+@lru_cache(2**16)
 def words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+|\d+|[%#]", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(name))))
+    return re.findall(r"[^\W\d_]+|\d+|[%#]", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
 def names_time(name: str) -> bool:
@@ -53,6 +60,8 @@ def id_rank(name: str) -> int:
 def describes_readings(name: str) -> bool:
     """A status, a quality figure or a part of the date: numbers, but not readings."""
     parts = words(name)
-    if not parts or parts[0] in ("#", "unnamed") or parts in (["index"], ["%", "observed"], ["index", "level", "0"]):
+    if not parts or parts[0] == "unnamed" or "__index_level" in name or (parts[0] == "#" and parts[-1].isalpha()):
+        return True
+    if parts in (["index"], ["%", "observed"]):
         return True
     return bool(ABOUT.intersection((parts[0], parts[-1]))) or names_only_time(name) or "".join(parts) in COORDINATES
