@@ -124,6 +124,12 @@ def test_netcdf_gaps_are_those_that_the_netcdf_library_masks(tmp_path, form):
     assert np.isnan(read(tmp_path / "field", "packed", missing=[273.2])[0, 4])
 
 
+def test_cell_bounds_are_not_offered_as_data(tmp_path):
+    variables = {"speed": (("x", "y"), SPEEDS), "x_edges": (("x", "side"), SPEEDS[:, :2])}
+    xr.Dataset(variables, {"x": ("x", range(4), {"bounds": "x_edges"})}).to_netcdf(tmp_path / "a.nc")
+    assert_array_equal(read(tmp_path / "a.nc"), SPEEDS)
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_packed_zarr_as_a_store_and_as_a_bare_array(tmp_path, version):
     values = np.where(SPEEDS % 5, SPEEDS / 4, np.nan)

@@ -94,6 +94,14 @@ def test_dark_pixels_of_a_mask_are_gaps_in_every_channel_and_frame(tmp_path, mas
         assert_array_equal(data, np.where(KEPT[..., None], pixels, np.nan))
 
 
+def test_colour_mask_is_drawn_marks_or_one_mask_for_each_channel(tmp_path):
+    Image.fromarray(PICTURE).save(tmp_path / "in.png")
+    scattered = np.random.default_rng(1).random(PICTURE.shape) < 0.5
+    for colours, kept in ((scattered, scattered), (KEPT[..., None] | [True, False, False], KEPT[..., None])):
+        Image.fromarray(colours.astype("uint8") * 255).save(tmp_path / "mask.png")
+        assert_array_equal(read(tmp_path / "in.png", mask=tmp_path / "mask.png"), np.where(kept, PICTURE, np.nan))
+
+
 def test_transparent_pixels_are_gaps_and_come_back_opaque(tmp_path):
     alpha = np.where(KEPT, 100 + ROW[0, ..., 0], 0).astype("uint8")
     Image.fromarray(np.dstack([PICTURE, alpha])).save(tmp_path / "in.png")

@@ -81,9 +81,12 @@ def _open(path: Path, var: str | None, option: str) -> tuple[xr.Dataset, str]:
     if is_zarr and (arrays := conventions.unlabelled_zarr(path)):
         dataset, name = _gathered(arrays, var, path, option)
     else:
-        dataset = open_dataset(path)
+        opened = open_dataset(path)
+        edges = {item.attrs.get(key) for item in opened.variables.values() for key in ("bounds", "climatology")}
+        dataset = opened.set_coords([key for key in opened.data_vars if key in edges])
         if var in dataset.coords and var not in dataset.dims:
             dataset = dataset.reset_coords(var)
+        dataset.set_close(opened.close)
         name = str(pick_variable(dataset, var, path).name)
     data = dataset[name]
     if data.dtype.kind in "fiu":

@@ -15,11 +15,17 @@ def dark_pixels(picture: xr.DataArray) -> xr.DataArray:
     """Pixels darker than the middle, as they would look on white paper. In a picture of 0 and 1, the zeros."""
     stored = np.dtype(picture.attrs["source_dtype"])
     white = float(np.iinfo(stored).max) if stored.kind in "iu" else 1.0
-    grey = picture.mean("channel") if "channel" in picture.dims else picture
+    grey = picture.mean("channel") if "channel" in picture.dims and not _is_per_channel(picture, white) else picture
     if "alpha" in picture.coords:
         grey = white - (white - grey.fillna(0)) * picture["alpha"] / white
     low, high = float(grey.min()), float(grey.max())
     return (grey < (high / 2 if low == 0 and high > 0 else white / 2)).reset_coords(drop=True)
+
+
+def _is_per_channel(picture: xr.DataArray, white: float) -> bool:
+    """Whether it has only pure colours, and more of them than marks drawn on a background would."""
+    values = picture.values
+    return bool(np.isin(values, (0, white)).all()) and len(np.unique((values > 0) @ np.array([1, 2, 4]))) > 4
 
 
 def fitted_to(gaps: xr.DataArray, data: xr.DataArray, path: Path) -> xr.Variable:
