@@ -124,6 +124,13 @@ def test_netcdf_gaps_are_those_that_the_netcdf_library_masks(tmp_path, form):
     assert np.isnan(read(tmp_path / "field", "packed", missing=[273.2])[0, 4])
 
 
+def test_data_in_a_group_is_reached_by_its_path(tmp_path):
+    xr.Dataset({"speed": (("x", "y"), SPEEDS)}).to_zarr(tmp_path / "a.zarr", group="roads", consolidated=False)
+    with pytest.raises(InputError, match="add the group's name"):
+        read(tmp_path / "a.zarr")
+    assert_array_equal(read(tmp_path / "a.zarr/roads"), SPEEDS)
+
+
 def test_cell_bounds_are_not_offered_as_data(tmp_path):
     variables = {"speed": (("x", "y"), SPEEDS), "x_edges": (("x", "side"), SPEEDS[:, :2])}
     xr.Dataset(variables, {"x": ("x", range(4), {"bounds": "x_edges"})}).to_netcdf(tmp_path / "a.nc")

@@ -82,6 +82,12 @@ def _open(path: Path, var: str | None, option: str) -> tuple[xr.Dataset, str]:
         dataset, name = _gathered(arrays, var, path, option)
     else:
         opened = open_dataset(path)
+        if not opened.data_vars:
+            opened.close()
+            cure = (
+                "add the group's name to the path" if is_zarr else "copy the group's variables to a file of their own"
+            )
+            raise InputError(f"{path} has no variable at its top level; if the data is in a group, {cure}")
         edges = {item.attrs.get(key) for item in opened.variables.values() for key in ("bounds", "climatology")}
         dataset = opened.set_coords([key for key in opened.data_vars if key in edges])
         if var in dataset.coords and var not in dataset.dims:
