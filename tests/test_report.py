@@ -121,13 +121,21 @@ def test_figures_and_rankings_show_the_data(report):
     assert np.corrcoef(dots[:, 1], readings)[0, 1] < -0.9999
     assert shown.rows["accuracy"][1] == ["GLSKF", "1.50", "2.00", "3.00%"]
     assert "50% less error than linear interpolation" in shown.text("summary")
+    assert not any(found.get("class") == "warning" for _, found in shown.tags)
+
+
+def test_times_are_told_by_the_wall_clock(report):
+    truth = speeds()
+    truth.coords["local_time"] = ("time", truth["time"].values - np.timedelta64(8, "h"), {"timezone": "US/Pacific"})
+    shown = report(result_of(truth, truth.where(truth > 45)))
+    assert "31 Dec 2023 16:00 to 8 Jan 2024 15:00 (US/Pacific)" in shown.text("head")
 
 
 def test_bad_news_comes_first(report):
     truth = speeds()
     gappy = truth.where(truth["sensor"] != "s2")
-    summary = report(result_of(truth, gappy, converged=0), SCORES.assign(mae=[4.5, 3, 6])).text("summary")
-    for words in ("did not converge", "simple method did better", "1 series had no reading", "50% more error"):
+    summary = report(result_of(truth, gappy, converged=0), SCORES.assign(mae=[4.5, 3, 6], coverage=0.7)).text("summary")
+    for words in ("did not converge", "method did better", "1 series had no reading", "50% more error", "too narrow"):
         assert words in summary
 
 

@@ -4,7 +4,7 @@ Marks are SVG paths in a square that stretches to any size. Their labels are HTM
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -78,10 +78,9 @@ class Plot:
     def down(self, values: np.ndarray) -> np.ndarray:
         return (self.high - np.asarray(values, float)) / (self.high - self.low)
 
-    def ticks(self, form: str = "") -> list[Tick]:
+    def ticks(self, words: Callable[[float], str] = text.tick) -> list[Tick]:
         values = round_values(self.low, self.high)
-        form = form or (",.10g" if np.abs(values).max(initial=0) < 1e7 else ".6g")
-        return [Tick(at, format(value + 0.0, form)) for at, value in zip(self.down(values), values, strict=True)]
+        return list(map(Tick, self.down(values), map(words, values)))
 
     def _points(self, values: np.ndarray) -> list[str]:
         across = (np.arange(len(values)) + 0.5) / len(values)

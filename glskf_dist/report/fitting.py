@@ -106,7 +106,7 @@ def _log_ticks(plot: Plot) -> list[Tick]:
         inside = np.logspace(plot.low, plot.high, 9)[1::3]
         digits = min(5, 2 + max(0, -math.floor(math.log10(plot.high - plot.low))))
         powers = np.log10([float(f"{value:.{digits}g}") for value in inside])
-    return [Tick(at, f"{10**power:.5g}") for at, power in zip(plot.down(powers), powers, strict=True)]
+    return [Tick(at, text.tick(10**power, 5)) for at, power in zip(plot.down(powers), powers, strict=True)]
 
 
 def convergence_figures(history: pd.DataFrame, solver: dict[str, Any]) -> list[Figure]:

@@ -111,7 +111,8 @@ def _overview(view: View, survey: Survey) -> dict[str, Any]:
     facts = [text.shape(data.sizes)]
     for dim in view.along:
         if (times := view.times((dim,))) is not None:
-            facts.append(f"{text.label(times.min())} to {text.label(times.max())} {times.tz or ''}".strip())
+            zone = view.clock(dim).attrs.get("timezone")
+            facts.append(f"{text.label(times.min())} to {text.label(times.max())}" + (f" ({zone})" if zone else ""))
     if view.step_seconds and data.sizes[view.along[-1]] > 1:
         facts.append(f"a step of {text.duration(view.step_seconds)}")
     cut = [

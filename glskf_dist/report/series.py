@@ -13,6 +13,7 @@ from glskf_dist.report.view import View
 MOST_STEPS = 576
 MOST_DAYS = 10
 MAP_SHAPE = (240, 960)
+MOST_NAMED = 16
 MOST_BARS = 168
 PART_ROWS = 120
 WORST = 8
@@ -28,7 +29,7 @@ class Ranking(NamedTuple):
 def missing_bars(title: str, shares: np.ndarray, x: list[Tick]) -> Figure:
     shares = rasters.bin_means(shares, MOST_BARS, 0)
     plot = Plot(np.maximum(shares, 0.04), floor=0)
-    return Figure(title, x=x, y=plot.ticks(".0%"), marks=[plot.bars("bars", shares)])
+    return Figure(title, x=x, y=plot.ticks("{:.0%}".format), marks=[plot.bars("bars", shares)])
 
 
 def gap_figures(view: View, survey: Survey) -> list[Figure]:
@@ -36,6 +37,8 @@ def gap_figures(view: View, survey: Survey) -> list[Figure]:
     rows = np.unique(np.linspace(0, len(survey.rows) - 1, MAP_SHAPE[0]).round().astype(int))
     shares = [rasters.bin_means(survey.state[rows] == state, MAP_SHAPE[1], 1) for state in (READING, FILLED, EMPTY)]
     x, y = axis_ticks(view, view.along, survey.columns), axis_ticks(view, view.across, survey.rows[rows])
+    if len(rows) <= MOST_NAMED:
+        y = [Tick((at + 0.5) / len(rows), view.name(view.across, survey.rows[at], bare=True)) for at in rows]
     title, total = f"By {', '.join(view.across)} (down) and {', '.join(view.along)} (across)", view.count(view.across)
     note = f"{len(rows)} of the {total:,} series" if len(rows) < total else ""
     where = Figure(title, note, x, y, image=rasters.state_map(shares))
@@ -82,7 +85,8 @@ def _period(view: View, columns: np.ndarray) -> str:
 def _examples(survey: Survey) -> dict[int, str]:
     """Rows by a rule and not by their looks, each with the reason."""
     rows = np.flatnonzero((survey.fills > 0) & (survey.readings > 0))
-    rows = rows if len(rows) else np.flatnonzero(survey.readings == survey.readings.max())
+    if not len(rows):
+        return {int(survey.readings.argmax()): "the most readings"}
     by_gaps = rows[np.argsort(survey.missing[rows], kind="stable")]
     picks = [(by_gaps[len(rows) // 2], "typical"), (by_gaps[-1], "the most gaps")]
     if survey.mean_widths is not None:
@@ -127,12 +131,12 @@ def part_figures(view: View, survey: Survey) -> list[Figure]:
     overall, local = parts["global_part"], parts["local_part"]
     x, estimate = axis_ticks(view, view.along, columns), overall + local
 
-    name, own = view.name(view.across, survey.rows[row]), at - start
+    note, own = f"{view.name(view.across, survey.rows[row])}, {_period(view, columns)}", at - start
     upper, lower = Plot(estimate[own], overall[own]), Plot(local[own], np.zeros(1))
     marks = [upper.line("estimate", estimate[own]), upper.line("global", overall[own])]
     lines = [
-        Figure(f"Global part of {name}", _period(view, columns), x, upper.ticks(), marks),
-        Figure(f"Local part of {name}", _period(view, columns), x, lower.ticks(), [lower.line("local", local[own])]),
+        Figure("Global part", note, x, upper.ticks(), marks),
+        Figure("Local part", note, x, lower.ticks(), [lower.line("local", local[own])]),
     ]
     y = axis_ticks(view, (dim,), around)
     maps = [

@@ -23,6 +23,14 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.{max(0, digits - 1 - power)}f}"
 
 
+def tick(value: float, digits: int = 7) -> str:
+    """Short enough for the margin of a chart, as in 250, 30k and 1e-5."""
+    for suffix, size in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        if max(size, 1e4) <= abs(value) < 1e3 * size:
+            return f"{value / size:.{digits}g}{suffix}"
+    return f"{value + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+", "e")
+
+
 def percent(share: float) -> str:
     """Never rounded to none or all, which would be a claim of its own."""
     if not math.isfinite(share):

@@ -22,7 +22,7 @@ from glskf_dist.report.survey import READING, Survey, read
 from glskf_dist.report.view import View
 
 MOST_ENTRIES = 2**17
-FEWEST_SERIES = 16
+FEWEST_SERIES = 8
 MOST_STEPS = 4032
 MOST_FRAMES = 10
 FEWEST_HIDDEN = 10
@@ -80,10 +80,12 @@ def _nearest(data: xr.DataArray, dim: str, centre: int) -> np.ndarray | None:
     return np.argsort(np.hypot(north, east * np.cos(places["lat"][centre])), kind="stable")
 
 
-def _models(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+def _models(settings: dict[str, Any], wanted: xr.DataArray) -> list[tuple[dict[str, Any], str]]:
     """The configs to try in turn, each with what the page says of it."""
     solver = {key: value for key, value in settings.get("solver", {}).items() if key != "tiles"}
     fill = {key: value for key, value in settings.get("fill", {}).items() if key in ("min", "max", "coverage")}
+    if not wanted.all():
+        fill["where"] = wanted
     anew, model = {"solver": solver, "fill": fill}, settings.get("model", {})
     if "spread" in model:
         return [(anew, "The automatic model was chosen and fitted anew on the rest, so it never saw those readings.")]
@@ -100,7 +102,8 @@ def _models(settings: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
 
 
 def run_trial(view: View, survey: Survey, settings: dict[str, Any]) -> Trial:
-    part = read(view, _window(view, survey), "filled", "observed")
+    window = _window(view, survey)
+    part = read(view, window, "filled", "observed")
     data = part["filled"].where(part["observed"])
     hidden, how = hiding.choose(view, part)
     count, readings = int(hidden.sum()), int(part["observed"].sum())
@@ -114,10 +117,10 @@ def run_trial(view: View, survey: Survey, settings: dict[str, Any]) -> Trial:
     if data.size < view.result["filled"].size:
         where = f"a window of {text.shape({name: data.sizes[name] for name in view.result['filled'].dims})}"
         if (times := view.times((dim,))) is not None and data.sizes[dim] < len(times):
-            where += f" from {' to '.join(map(text.label, data.indexes[dim][[0, -1]]))}"
+            where += f" from {' to '.join(map(text.label, times[window[dim]][[0, -1]]))}"
     account = [f"In {where}, {count:,} of the {readings:,} readings were hidden, {how}."]
     log.info("report: measuring the held-out error on %s", where)
-    for config, words in _models(settings):
+    for config, words in _models(settings, part["filled"].notnull()):
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)

@@ -50,6 +50,15 @@ class View:
     def frame_dims(self) -> tuple[str, ...]:
         return tuple(dim for dim in self.along if dim != self.colour)
 
+    def clock(self, dim: str) -> xr.DataArray:
+        """What labels `dim`. Where ingest kept the wall clock beside UTC, people go by the wall clock."""
+        wall = self.result.coords.get("local_time")
+        return wall if wall is not None and wall.dims == (dim,) and wall.dtype.kind == "M" else self.result[dim]
+
+    @cached_property
+    def _labels(self) -> dict[str, pd.Index]:
+        return {str(dim): self.clock(str(dim)).compute().to_index() for dim in self.result.dims}
+
     @cached_property
     def step_seconds(self) -> float | None:
         return describe_axis(self.result["filled"], self.along[-1]).step_seconds if self.along else None
@@ -71,8 +80,7 @@ class View:
         return dict(zip(dims, map(int, np.unravel_index(flat, self.sizes(dims))), strict=True)) if dims else {}
 
     def label(self, dim: str, index: int) -> str:
-        labels = self.result.indexes.get(dim)
-        return text.label(index if labels is None else labels[index])
+        return text.label(self._labels[dim][index])
 
     def name(self, dims: tuple[str, ...], flat: int, *, bare: bool = False) -> str:
         """As in "sensor 12". A date needs no more than itself, and nor does a `bare` name on one dimension."""
@@ -83,7 +91,7 @@ class View:
         )
 
     def times(self, dims: tuple[str, ...]) -> pd.DatetimeIndex | None:
-        index = self.result.indexes.get(dims[0]) if len(dims) == 1 else None
+        index = self._labels[dims[0]] if len(dims) == 1 else None
         return index if isinstance(index, pd.DatetimeIndex) else None
 
     def with_units(self, value: float) -> str:
