@@ -105,6 +105,14 @@ def test_hidden_readings_keep_the_shape_of_a_blackout():
     assert len(steps) and set(steps % 24) == set(range(6, 16))
 
 
+def test_hidden_pixels_form_patches_as_thick_as_the_real_ones():
+    truth = xr.DataArray(np.ones((48, 48, 3)), dims=("row", "col", "channel"))
+    view = choose_view(result_of(truth, truth.where(truth["row"] // 4 != 5)))
+    hidden, words = hiding.choose(view, view.result)
+    squares = hidden.reshape(12, 4, 12, 4, 3).mean(axis=(1, 3, 4))
+    assert set(squares.ravel()) == {0, 1} and 0.08 < squares.mean() < 0.12 and "squares of 4" in words
+
+
 def test_figures_and_rankings_show_the_data(report):
     truth = speeds()
     gappy = truth.copy()

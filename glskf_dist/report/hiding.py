@@ -11,10 +11,11 @@ CLUMPED = 0.5  # the correlation of neighbouring pixels' gaps, above which they 
 ROUNDS = 4
 
 
-def _run_labels(gaps: np.ndarray) -> np.ndarray:
-    """Numbers from 1 for the runs of true values along the rows of a matrix, and 0 elsewhere."""
-    starts = np.diff(gaps, axis=1, prepend=False) & gaps
-    return starts.cumsum().reshape(gaps.shape) * gaps
+def _run_lengths(gaps: np.ndarray, axis: int) -> np.ndarray:
+    """At each gap, the length of its run along `axis`."""
+    gaps = np.moveaxis(gaps, axis, -1)
+    runs = (np.diff(gaps, prepend=False) & gaps).cumsum().reshape(gaps.shape) * gaps
+    return np.moveaxis(np.bincount(runs.ravel())[runs], -1, axis)
 
 
 def _draw(cells: np.ndarray, observed: np.ndarray, count: float, rng: np.random.Generator) -> np.ndarray:
@@ -39,14 +40,13 @@ def _moved_gaps(observed: np.ndarray, gaps: np.ndarray, day: int, rng: np.random
 
 
 def _patch_side(gaps: np.ndarray, observed: np.ndarray) -> int:
-    """The length of the run that the median missing pixel lies in, if gaps are clumped; else 1."""
+    """How thick a gap is at the median missing pixel, if gaps are clumped; else 1."""
     pairs = (gaps | observed)[:, 1:] & (gaps | observed)[:, :-1]
     left, right = gaps[:, :-1][pairs], gaps[:, 1:][pairs]
     if not pairs.any() or not left.std() or not right.std() or np.corrcoef(left, right)[0, 1] < CLUMPED:
         return 1
-    runs = _run_labels(np.moveaxis(gaps, 1, -1).reshape(-1, gaps.shape[1]))
-    lengths = np.bincount(runs.ravel())[runs[runs > 0]]
-    return int(np.clip(np.median(lengths), 2, max(2, min(gaps.shape[:2]) // 6)))
+    thickness = np.minimum(_run_lengths(gaps, 0), _run_lengths(gaps, 1))[gaps]
+    return int(np.clip(np.median(thickness), 2, max(2, min(gaps.shape[:2]) // 6)))
 
 
 def choose(view: View, part: xr.Dataset) -> tuple[np.ndarray, str]:
@@ -65,6 +65,6 @@ def choose(view: View, part: xr.Dataset) -> tuple[np.ndarray, str]:
         words = f"in squares of {side} {text.TIMES} {side}, since the real gaps form patches"
         words = words if side > 1 else "scattered at random"
         if view.colour and (gaps == gaps[..., :1]).all():
-            rest[-1], words = 0 * rest[-1], f"{words}, each in all its colours"
+            rest[-1], words = 0 * rest[-1], f"as whole pixels, {words}"
     cells = 1 + np.ravel_multi_index((row // side, column // side, *rest), observed.shape)
     return _draw(cells, observed, SHARE * observed.sum(), rng), words
