@@ -91,7 +91,7 @@ def test_file_for_each_sensor_needs_its_name_as_the_id():
 def test_table_without_times_counts_steps_or_takes_a_start():
     table = WIDE.set_axis(["773869", "767541", "767542"], axis=1)
     assert_holds(read(table), table.reset_index(drop=True))
-    assert_holds(read(table, start="2024-03-12", step="1h"), table)
+    assert_holds(read(with_line(csv(table), 9, ""), start="2024-03-12", step="1h"), table)
     assert_holds(read(csv(table, header=False)), table.reset_index(drop=True).set_axis(list("123"), axis=1))
 
 
@@ -99,6 +99,12 @@ def test_table_without_times_counts_steps_or_takes_a_start():
 def test_step_is_found_despite_absent_rows(step):
     table = WIDE.set_axis(pd.date_range("2024-01-01", periods=48, freq=step))
     assert_holds(read(table.drop(table.index[5:9]).to_csv()), table.drop(table.index[5:9]).reindex(table.index))
+
+
+def test_one_sensor_with_a_shorter_step_sets_it_for_all():
+    quarters = pd.date_range(TIMES[0], periods=12, freq="15min")
+    table = pd.concat([LONG, pd.DataFrame({"sensor": "z", "time": quarters, "flow": np.arange(12.0)})])
+    assert_holds(read(table), table.pivot(index="time", columns="sensor", values="flow").asfreq("15min"))
 
 
 def test_irregular_times_need_a_step():

@@ -72,7 +72,8 @@ def announce(tally: Tally, shared: Shared, grid: Grid, sensors: int, files: int)
     zone = " UTC" if shared.zones.aware and grid.unit else ""
     log.info(
         "%s",
-        f"{shared.rows:,} rows in {files:,} file(s): {sensors:,} sensor{'s' * (sensors != 1)} x {grid.size:,} steps of {grid.step_text()}, "
+        f"{shared.rows:,} rows in {files:,} file(s): {sensors:,} sensor{'s' * (sensors != 1)} x "
+        f"{grid.size:,} steps of {grid.step_text()}, "
         f"{grid.label(0)} to {grid.label(grid.size - 1)}{zone}, {1 - tally.observed / entries:.1%} missing",
     )
     for reason, count in notes.dropped.items():

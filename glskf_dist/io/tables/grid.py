@@ -154,8 +154,8 @@ def _find_step(owners: np.ndarray, times: np.ndarray) -> int:
         turns = np.exp(2j * np.pi * (times % step / step))
         phases = np.bincount(owners, turns.real) + 1j * np.bincount(owners, turns.imag)
         errors = np.abs(np.angle(turns * phases[owners].conj())) / (2 * np.pi)
-        close = np.bincount(spaced, spacings < 0.6 * step)
-        crowded = close.sum() > 0.05 * len(spacings) or (close > 4 + np.bincount(spaced) / 2).any()
+        oftener = np.bincount(spaced, spacings < 0.9 * step) > 4 + 0.6 * np.bincount(spaced)  # of each sensor
+        crowded = oftener.any() or np.mean(spacings < 0.6 * step) > 0.05
         if np.mean(errors > 0.24) <= 0.1 and not crowded and _fits(spacings, step):
             return step
     raise InputError(

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -49,7 +50,7 @@ class Numbers:
         for text in reading.missing:
             for part in [text] if is_number(text) else text.split(","):
                 with suppress(ValueError):
-                    self.sentinels.append(float(part))
+                    self.sentinels.append(float(part if EITHER.fullmatch(part) else part.replace(",", ".")))
 
     def read(self, columns: list[pa.Array], place: Callable[[int, int], str]) -> np.ndarray:
         """An array of columns x rows, with NaN in the gaps. `place` names a cell by its column and row."""
@@ -83,11 +84,19 @@ class Numbers:
                     self.mark = "."
                 return values
         encoded = cells.dictionary_encode()
-        codes, spelled = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+        codes, spellings = encoded.indices.to_numpy(), encoded.dictionary
+        values = np.full(len(spellings), np.nan)
+        others = np.arange(len(spellings))
+        if self.mark:  # Arrow reads the ordinary numbers, and leaves Python only the odd ones
+            trimmed = pc.ascii_trim_whitespace(spellings)
+            ordinary = pc.match_substring_regex(trimmed, rf"^-?[0-9]+([{self.mark}][0-9]+)?$")
+            values[_as_numpy(ordinary)] = pc.replace_substring(trimmed.filter(ordinary), ",", ".").cast(pa.float64())
+            others = others[~_as_numpy(ordinary)]
+        spelled = spellings.take(others).to_pylist()
         texts = ["" if self.words and fold(text) in self.words else _plain(text) for text in spelled]
 
         def first(index: int) -> str:
-            return locate(int((codes == index).argmax()))
+            return locate(int((codes == others[index]).argmax()))
 
         self.mark = self.mark or self._find_mark(texts, first)
         parsed = [self._number(text) for text in texts]
@@ -95,11 +104,12 @@ class Numbers:
             text = spelled[bad[0]].strip()[:40]
             cure = f'--decimal, now "{self.mark}"' if is_number(text) else f'--missing "{text}" if it marks a gap'
             problem = f'"{text}" is not a number; correct it, or set {cure}'
-            self.notes.bad("unreadable value", int(np.isin(codes, bad).sum()), first(bad[0]), problem)
-        return np.array(parsed, dtype=float)[codes]
+            self.notes.bad("unreadable value", int(np.isin(codes, others[bad]).sum()), first(bad[0]), problem)
+        values[others] = np.array(parsed, dtype=float)
+        return values[codes]
 
     def _find_mark(self, texts: list[str], first: Callable[[int], str]) -> str | None:
-        marked = [text for text in texts if ("." in text or "," in text) and NUMBER.fullmatch(text)]
+        marked = list(islice((text for text in texts if ("." in text or "," in text) and is_number(text)), 10_000))
         votes = {mark: sum(bool(form.fullmatch(text)) for text in marked) for mark, form in FORMS.items()}
         if votes["."] != votes[","]:
             return max(votes, key=votes.__getitem__)

@@ -96,17 +96,19 @@ class _Body:
                     block, line = block[len(next(LINE.finditer(block))[0]) :], line + 1
                 if not block:
                     continue
-                if batch := self._quickly(block, line):
-                    line += len(batch.lines)
+                if tidy := self._quickly(block, line, notes):
+                    batch, count = tidy
+                else:
+                    batch = batch_of(list(self._carefully(block, line, notes)), self.width)
+                    count = _count_lines(block)
+                if len(batch.lines):
                     yield batch
-                    continue
-                if rows := list(self._carefully(block, line, notes)):
-                    yield batch_of(rows, self.width)
-                line += _count_lines(block)
+                line += count
         except Undecodable as error:
             raise _undecodable(self.path, line, error) from None
 
-    def _quickly(self, block: bytes, line: int) -> Batch | None:
+    def _quickly(self, block: bytes, line: int, notes: Notes) -> tuple[Batch, int] | None:
+        """The block's rows and its number of lines, if it is tidy."""
         quoted = b'"' in block
         if quoted and f'{self.separator} "'.encode() in block:
             return None
@@ -125,10 +127,14 @@ class _Body:
             return None
         if any(cell.strip() for column in columns[self.width :] for cell in column.unique().to_pylist()):
             return None
+        batch = Batch(columns[: self.width], np.arange(line, line + len(table)))
         # Arrow gives an empty line as a row of empty cells, which in a table with no times would count as a step.
-        if not pc.min(pc.binary_length(columns[0])).as_py() and re.search(rb"\A[\r\n]|\n\r?\n|\r\r", block):
-            return None if len(names) > 1 else Batch(columns, np.arange(line, line + len(table)))
-        return Batch(columns[: self.width], np.arange(line, line + len(table)))
+        if len(names) > 1 and all(pc.min(pc.binary_length(column)).as_py() == 0 for column in columns):
+            blank = np.fromiter(map(len, block.splitlines()), int, len(table)) == 0
+            if blank.any():
+                notes.drop("blank", int(blank.sum()), f"{self.path} line {line + blank.argmax()}")
+                return batch.keep(~blank), len(table)
+        return batch, len(table)
 
     def _carefully(self, block: bytes, first: int, notes: Notes) -> Iterator[Row]:
         for line, last, cells in _rows(block.decode(), self.separator, first, self.path):
