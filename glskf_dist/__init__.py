@@ -9,5 +9,6 @@ from glskf_dist.config import Config
 from glskf_dist.errors import ConvergenceWarning, InputError
 from glskf_dist.evaluation import evaluate
 from glskf_dist.fitted import Model
+from glskf_dist.ingestion import ingest
 
-__all__ = ["Config", "ConvergenceWarning", "InputError", "Model", "__version__", "evaluate", "fit", "impute"]
+__all__ = ["Config", "ConvergenceWarning", "InputError", "Model", "__version__", "evaluate", "fit", "impute", "ingest"]

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """The data or the settings cannot be used. The message names the cause and the cure."""
 
 
+class ClusterError(OSError):
+    """The cluster cannot go on. A checkpoint, if there is one, is kept."""
+
+
 class ConvergenceWarning(UserWarning):
     """The fit stopped at an iteration limit before it met its tolerance."""
 

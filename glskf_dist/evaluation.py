@@ -44,7 +44,8 @@ def evaluate(
         the truth is not zero), `coverage` (the share inside the interval) and `count`.
     """
     check_data(data)
-    config, runner = as_config(config), Runner.find(client)
+    config = as_config(config)
+    runner = Runner.find(client, config.solver.worker_wait)
     if dim is not None and dim not in data.dims:
         raise unknown("dimension", dim, data.dims)
     dim = dim or main_dim(data)

@@ -4,14 +4,14 @@ import json
 import zipfile
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from glskf_dist.config import Config
 from glskf_dist.errors import InputError
-from glskf_dist.io.stores import staged
+from glskf_dist.io.locations import location
+from glskf_dist.io.publishing import staged
 
 FORMAT = "glskf-model"
 FORMAT_VERSION = 1
@@ -54,9 +54,9 @@ class Model:
             "trials": self.trials.to_dict("list"),
             "converged": self.converged,
         }
-        if Path(path).is_dir():
+        if location(path).is_dir():
             raise InputError(f"{path} is a folder; name a file for the model")
-        with staged(Path(path)) as draft, draft.open("wb") as file:
+        with staged(location(path)) as draft, draft.open("wb") as file:
             text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
             np.savez_compressed(file, *self.factors.values(), header=text)
 
@@ -64,7 +64,7 @@ class Model:
     def load(cls, path: str | PathLike[str]) -> "Model":
         """Read a file written by `save`."""
         try:
-            with np.load(path, allow_pickle=False) as archive:
+            with location(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())
                 if header["version"] > FORMAT_VERSION:
                     raise InputError(f"{path} has format version {header['version']}; upgrade glskf-dist to read it")

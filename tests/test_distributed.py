@@ -73,8 +73,8 @@ def test_cluster_listens_on_loopback(alone, client):
 def test_driver_receives_nothing_the_size_of_the_data(alone, client, monkeypatch):
     received, compute = [], Runner.compute
 
-    def spy(self, *collections):
-        results = compute(self, *collections)
+    def spy(self, *collections, **options):
+        results = compute(self, *collections, **options)
         received.extend(np.size(result) for result in results if isinstance(result, np.ndarray))
         return results
 
@@ -90,6 +90,6 @@ def test_fit_survives_the_loss_of_a_worker(alone, client, monkeypatch):
         if sweep.sweep == 3:
             client.restart_workers([victim])
 
-    monkeypatch.setattr(glskf_dist.api, "_log_sweep", restart_once)
+    monkeypatch.setattr(glskf_dist.running, "_log_sweep", restart_once)
     agree(glskf_dist.impute(GAPPY, glskf("abc", solver={"tiles": {"a": 12}})), alone["fixed"])
     assert victim not in client.nthreads()

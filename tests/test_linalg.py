@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from glskf_dist.linalg import operators
 from glskf_dist.linalg.covariance import Stationary, identity, neighbours, restrict, to_dense
+from glskf_dist.linalg.gaps import GapSystem
 from glskf_dist.linalg.kronecker import KroneckerSum
 from glskf_dist.linalg.neighbours import neighbour_root
 from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
@@ -94,7 +95,7 @@ def test_completion_through_the_gaps_is_the_conditional_mean(channels):
     basis = Basis(smooth, tensor)
     model = SpectralCovariance(coupled, [[basis.spectrum(smooth)], [basis.spectrum(identity(20))]], [basis], tensor)
     gaps = rng.random(tensor.shape) < 0.5
-    completed, _ = model.complete(np.where(gaps, 0, tensor), np.flatnonzero(gaps), 500, accuracy=1e-9)
+    completed, _ = GapSystem(model, np.flatnonzero(gaps)).complete(np.where(gaps, 0, tensor), 500, 1e-9)
     expected = oracle.local_step(np.where(gaps, np.nan, tensor), np.kron(coupled[0], smooth), 0.1)
     np.testing.assert_allclose(completed[gaps], expected[gaps], atol=2e-3)
 

@@ -10,8 +10,10 @@ from examples import EXACT, field, glskf, rmse
 
 import glskf_dist
 from glskf_dist import Config, ConvergenceWarning
-from glskf_dist.engine.plan import TILE_ENTRIES, plan_tiles
+from glskf_dist.engine.budget import TILE_ENTRIES, Budget
+from glskf_dist.engine.plan import plan_tiles
 from glskf_dist.engine.runner import Runner
+from glskf_dist.engine.shelf import Shelf
 from glskf_dist.engine.tensor import TiledTensor
 from glskf_dist.kernels.axis import Axis, Graph
 from glskf_dist.model import local, tile
@@ -19,6 +21,7 @@ from glskf_dist.model.factors import CovariancePrior, Factor, PrecisionPrior
 from glskf_dist.model.problem import Problem, Units, build_problem
 
 SHAPES = [(9, 40), (5, 6, 7), (3, 4, 5, 4)]
+ONE = Budget(workers=1, threads=1, memory=2**34, itemsize=4)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -26,8 +29,8 @@ SHAPES = [(9, 40), (5, 6, 7), (3, 4, 5, 4)]
 @pytest.mark.parametrize("form", ["covariance", "precision", "identity"])
 def test_factor_step_matches_dense_closed_form(shape, lengths, form):
     rng, values = np.random.default_rng(1), field(shape)[1].values - 10
-    plan = plan_tiles(shape, Problem(Units(0, 1), 3, 1, 1, [], []), 1, lengths)
-    tensor = TiledTensor(da.from_array(values), plan, Units(0.0, 1.0), "float64", Runner())
+    plan = plan_tiles(shape, Problem(Units(0, 1), 3, 1, 1, [], []), ONE, lengths)
+    tensor = TiledTensor(da.from_array(values), plan, Units(0.0, 1.0), "float64", Shelf(Runner()))
     factors = [Factor(rng.standard_normal((size, 3)), None) for size in shape]
     modes = []
     for mode, grams, rhs in tensor.factor_statistics(tensor.keep(tile.factor_targets, tensor.tiles, None), factors):
@@ -150,9 +153,9 @@ def test_planner_cuts_where_there_is_no_halo_and_keeps_an_empirical_mode_whole()
     modes = {"sensor": {"kind": "empirical"}, "time": {"kind": "matern32", "length_scale": 5, "taper": 20}}
     model = Config.from_dict({"model": {"rank": 0, "local": [{"modes": modes}]}}).model
     axes = [Axis("time", 288), Axis("day", 365), Axis("sensor", 500)]
-    plan = plan_tiles([288, 365, 500], build_problem(model, axes, Units(0, 1)), 2, {})
+    plan = plan_tiles([288, 365, 500], build_problem(model, axes, Units(0, 1)), Budget(2, 1, 2**34, 4), {})
     assert (plan.grid[0], plan.grid[2]) == (1, 1)
-    assert max(np.prod([len(part) for part in plan.window(index)]) for index in plan.tiles) <= TILE_ENTRIES
+    assert plan.entries <= TILE_ENTRIES
 
 
 def test_graph_mode_is_cut_along_the_roads_whatever_the_order_of_its_labels():
@@ -162,7 +165,7 @@ def test_graph_mode_is_cut_along_the_roads_whatever_the_order_of_its_labels():
     settings = {"model": {"rank": 2, "rho": 1, "gamma": 0.2, "local": [{"modes": modes}]}}
     axes = [Axis("a", 60, graph=Graph(scipy.sparse.csr_array(road))), Axis("b", 10)]
     problem = build_problem(Config.from_dict(settings).model, axes, Units(0, 1))
-    assert plan_tiles([60, 10], problem, 1, {0: 15}).cuts[0].widest <= 15 + 4
+    assert plan_tiles([60, 10], problem, ONE, {0: 15}).cuts[0].widest <= 15 + 4
     gappy = field((60, 10))[1]
     whole, cut = (
         glskf_dist.impute(gappy, settings | {"solver": EXACT | {"tol": 1e-3, "tiles": tiles}}, graphs={"a": road})

@@ -2,11 +2,13 @@
 
 import argparse
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 from dask.system import CPU_COUNT
 
 from glskf_dist.cli.options import count
+from glskf_dist.config import Config
 from glskf_dist.engine.cluster import joined_cluster, local_cluster
 from glskf_dist.errors import InputError
 
@@ -20,6 +22,16 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--memory-limit", metavar="SIZE", help="memory for each worker, as in 4GB")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="join a running Dask scheduler")
+    parser.add_argument("--device", choices=("cpu", "cuda"), help="where the tiles are solved (default: cpu)")
+    parser.add_argument(
+        "--worker-wait", type=count, metavar="SECONDS", help="how long to wait with no worker left (default: 600)"
+    )
+
+
+def configured(config: Config, arguments: argparse.Namespace) -> Config:
+    """`config` with the solver's settings that the options override."""
+    given = {key: value for key in ("device", "worker_wait") if (value := getattr(arguments, key))}
+    return replace(config, solver=replace(config.solver, **given))
 
 
 def open_cluster(arguments: argparse.Namespace, entries: int) -> AbstractContextManager[Any]:

@@ -1,25 +1,53 @@
-"""Fill the gaps in a Zarr store or NetCDF file."""
+"""Fill the gaps in a store, tables, an array, an image or a video. After a fault, the same command resumes."""
 
 import argparse
 import logging
 
 from glskf_dist.api import impute
+from glskf_dist.batch import may_replace
 from glskf_dist.cli import cluster, inputs, options
-from glskf_dist.io.stores import check_output, write_dataset
+from glskf_dist.engine.budget import Budget
+from glskf_dist.engine.runner import Runner
+from glskf_dist.io import media
+from glskf_dist.io.publishing import check_apart
+from glskf_dist.io.reading import split_name
+from glskf_dist.planning import dry_run
 
 log = logging.getLogger("glskf_dist")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_input(parser)
-    options.add_output(parser, "the result: NetCDF if the name ends in .nc, else Zarr")
+    options.add_output(parser, "the result: NetCDF for .nc, an image, video or NIfTI by its suffix, else Zarr")
+    parser.add_argument("--dry-run", action="store_true", help="print the plan and stop")
+    parser.add_argument(
+        "--checkpoint", type=options.location, metavar="FOLDER", help="where to keep checkpoints (default: by OUTPUT)"
+    )
+    parser.add_argument("--restart", action="store_true", help="discard a checkpoint instead of resuming from it")
     cluster.add_cluster(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_output(arguments.output, [arguments.input, *(path for _, path in arguments.graph)], arguments.overwrite)
+    output, overwrite = arguments.output, arguments.overwrite
+    check_apart(output, [split_name(split_name(path)[0])[0] for _, path in arguments.graph])
+    arguments.overwrite = may_replace(output, overwrite)
+    if arguments.dry_run:
+        arguments.output = None
     job = inputs.open_job(arguments)
-    with job.dataset, cluster.open_cluster(arguments, job.data.size) as client:
-        result = impute(job.data, job.config, graphs=job.graphs, client=client)
-        write_dataset(result, arguments.output)
-    log.info("wrote %s (%s)", arguments.output, "converged" if result.attrs["converged"] else "NOT converged")
+    config = cluster.configured(job.config, arguments)
+    with job.dataset:
+        if media.writes(output):
+            media.check_writable(job.data, output)
+        with cluster.open_cluster(arguments, job.data.size) as client:
+            if arguments.dry_run:
+                budget = Budget.of(Runner.find(client, config.solver.worker_wait), config.solver.dtype)
+                print(dry_run(job.data, config, job.graphs, budget))
+                return
+            if media.writes(output):
+                result = impute(job.data, config, graphs=job.graphs, client=client)
+                media.write_media(result, output)
+            else:
+                stored = {"overwrite": overwrite, "checkpoint": arguments.checkpoint, "restart": arguments.restart}
+                result = impute(job.data, config, graphs=job.graphs, client=client, output=output, **stored)
+                result.close()
+    log.info("wrote %s (%s)", output, "converged" if result.attrs["converged"] else "NOT converged")

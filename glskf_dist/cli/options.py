@@ -1,7 +1,17 @@
 """Kinds of argument that several commands share."""
 
 import argparse
-from pathlib import Path
+
+from glskf_dist.errors import InputError
+from glskf_dist.io import locations
+from glskf_dist.io.locations import Location
+
+
+def location(text: str) -> Location:
+    try:
+        return locations.location(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def count(text: str) -> int:
@@ -17,5 +27,5 @@ def seed(text: str) -> int:
 
 
 def add_output(parser: argparse.ArgumentParser, description: str) -> None:
-    parser.add_argument("output", type=Path, metavar="OUTPUT", help=description)
+    parser.add_argument("output", type=location, metavar="OUTPUT", help=description)
     parser.add_argument("--overwrite", action="store_true", help="replace OUTPUT once the new one is complete")

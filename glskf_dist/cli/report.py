@@ -2,16 +2,18 @@
 
 import argparse
 import logging
-from pathlib import Path
 
+from glskf_dist.cli import options
 from glskf_dist.report import write_report
 
 log = logging.getLogger("glskf_dist")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", type=Path, metavar="STORE", help="a result of glskf impute, as Zarr or NetCDF")
-    parser.add_argument("page", type=Path, metavar="PAGE", help="the HTML file to write")
+    parser.add_argument(
+        "store", type=options.location, metavar="STORE", help="a result of glskf impute, as Zarr or NetCDF"
+    )
+    parser.add_argument("page", type=options.location, metavar="PAGE", help="the HTML file to write")
     parser.add_argument("--overwrite", action="store_true", help="replace PAGE once the new one is complete")
 
 

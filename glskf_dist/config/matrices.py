@@ -1,7 +1,9 @@
 """Symmetric matrices in settings, and the text form in which they are stored."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,43 @@ from glskf_dist.config.checks import refuse
 from glskf_dist.errors import InputError
 
 
+@dataclass(frozen=True, eq=False)
+class BlockDiagonal:
+    """A matrix that is zero between groups of indices. The groups are sorted, and partition the indices."""
+
+    groups: Sequence[np.ndarray]
+    blocks: Sequence[np.ndarray]
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The group of each index."""
+        owners = np.empty(sum(map(len, self.groups)), dtype=np.int32)
+        for number, group in enumerate(self.groups):
+            owners[group] = number
+        return owners
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.owners), len(self.owners)
+
+    def tocsr(self) -> Any:
+        back = np.argsort(np.concatenate(self.groups))
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(self.blocks), dtype=float)[back][:, back]
+
+    def toarray(self) -> np.ndarray:
+        dense = np.zeros(self.shape)
+        for group, block in zip(self.groups, self.blocks, strict=True):
+            dense[np.ix_(group, group)] = block
+        return dense
+
+
 def read_matrix(value: Any, key: str) -> Any:
-    """A square symmetric matrix, dense or CSR, from an array, nested lists or the form of `pack`."""
+    """A square symmetric matrix, dense, CSR or in blocks, from an array, nested lists or the form of `pack`."""
     try:
         if isinstance(value, Mapping):
             value = _unpack(value)
+        if isinstance(value, BlockDiagonal):
+            return value
         sparse = scipy.sparse.issparse(value)
         matrix = scipy.sparse.csr_array(value, dtype=float) if sparse else np.array(value, dtype=float)
     except (KeyError, TypeError, ValueError):
@@ -33,7 +67,10 @@ def pack(matrix: Any) -> dict[str, Any]:
     """The lower triangle in base64, without loss: as float32 where every entry is one."""
     size = matrix.shape[0]
     packed: dict[str, Any] = {"size": size}
-    if scipy.sparse.issparse(matrix):
+    if isinstance(matrix, BlockDiagonal):
+        values = np.concatenate([block[np.tri(len(block), dtype=bool)] for block in matrix.blocks])
+        packed["groups"] = _encode(matrix.owners, "<i4")
+    elif scipy.sparse.issparse(matrix):
         lower = scipy.sparse.tril(matrix, format="csr")
         values = lower.data
         packed |= {"indices": _encode(lower.indices, "<i4"), "indptr": _encode(lower.indptr, "<i8")}
@@ -51,10 +88,22 @@ def _unpack(packed: Mapping[str, Any]) -> Any:
         lower = scipy.sparse.csr_array(parts, shape=(size, size), copy=True)
         lower.check_format()
         return lower + scipy.sparse.tril(lower, k=-1).T
-    if len(values) != size * (size + 1) // 2:
+    if "groups" not in packed:
+        return _symmetric(values, size)
+    owners = _decode(packed["groups"], "<i4")
+    if len(owners) != size or not 0 <= owners.min() <= owners.max() < size or not np.isfinite(values).all():
+        raise ValueError("the groups do not fit the size")
+    sizes = np.unique(owners, return_counts=True)[1]
+    triangles = np.split(values, np.cumsum(sizes * (sizes + 1) // 2)[:-1])
+    groups = np.split(np.argsort(owners, kind="stable"), np.cumsum(sizes)[:-1])
+    return BlockDiagonal(groups, list(map(_symmetric, triangles, sizes)))
+
+
+def _symmetric(triangle: np.ndarray, size: int) -> np.ndarray:
+    if len(triangle) != size * (size + 1) // 2:
         raise ValueError("the triangle does not fit the size")
-    dense = np.zeros((size, size))
-    dense[np.tril_indices(size)] = values
+    dense = np.zeros((size, size), dtype=triangle.dtype)
+    dense[np.tri(size, dtype=bool)] = triangle
     return dense + np.tril(dense, k=-1).T
 
 

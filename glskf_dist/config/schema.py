@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 
 from glskf_dist.config import checks
-from glskf_dist.config.matrices import pack, read_matrix
+from glskf_dist.config.matrices import BlockDiagonal, pack, read_matrix
 from glskf_dist.errors import InputError, unknown
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DISTANCE_KINDS = ("exponential", "matern32", "matern52", "squared_exponential")
 KEYS_OF_KIND = {
     "identity": (),
@@ -70,7 +70,7 @@ KernelSum = tuple[Kernel, ...]
 
 
 def _is_matrix(value: Any) -> bool:
-    return isinstance(value, np.ndarray) or scipy.sparse.issparse(value)
+    return isinstance(value, np.ndarray | BlockDiagonal) or scipy.sparse.issparse(value)
 
 
 def _kernel(value: Any, key: str) -> Kernel:
@@ -171,6 +171,8 @@ class SolverSettings:
     max_sweeps: int = _key(checks.whole(1), 1000)
     max_cg_steps: int = _key(checks.whole(1), 60)
     tiles: Mapping[str, int] = _key(checks.by_mode(checks.whole(1)), dict)
+    device: str = _key(checks.choice("cpu", "cuda"), "cpu")
+    worker_wait: float = _key(checks.positive, 600.0)
 
 
 @dataclass(frozen=True)
@@ -238,7 +240,7 @@ class Config:
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as plain JSON values, which `from_dict` reads back."""
-        return _plain(self)
+        return _plain(self) | {"version": FORMAT_VERSION}
 
 
 def _plain(value: Any) -> Any:

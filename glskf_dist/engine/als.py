@@ -1,9 +1,10 @@
 """The driver: Algorithm 1 of the paper, on a tiled tensor."""
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping
+import logging
+import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -11,18 +12,24 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from glskf_dist.config import SolverSettings
-from glskf_dist.engine.local_step import LocalStep, Outcome
-from glskf_dist.engine.plan import plan_tiles
-from glskf_dist.engine.runner import Runner
-from glskf_dist.engine.tensor import TiledTensor, field
+from glskf_dist.engine.checkpoint import Checkpoint
+from glskf_dist.engine.local_step import LocalStep
+from glskf_dist.engine.plan import Plan
+from glskf_dist.engine.shelf import Shelf
+from glskf_dist.engine.tensor import TiledTensor
+from glskf_dist.linalg.covariance import to_dense
 from glskf_dist.model import tile
-from glskf_dist.model.cp import reconstruct
+from glskf_dist.model.dual import Outcome
 from glskf_dist.model.factors import CovariancePrior, Factor, Prior, balance, initial_factors
 from glskf_dist.model.problem import Problem
 
 EMPIRICAL_SHRINKAGE = 0.1
 SMALL_FIT = 2**20  # entries
 OVER_RELAXATION = 1.6  # any step below twice the exact one still lowers the objective
+SAVE_SECONDS = 1  # between checkpoints of the global stage, whose sweeps may take milliseconds
+LINEAGE_SWEEPS = 10
+
+log = logging.getLogger("glskf_dist")
 
 
 class Sweep(NamedTuple):
@@ -38,7 +45,7 @@ class Sweep(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """A fit in standardised units. The two parts are lazy, and read tiles that stay on the workers."""
+    """A fit in standardised units. The two parts are lazy, and read tiles that stay on the shelf."""
 
     factors: list[Factor]
     history: list[Sweep]
@@ -48,19 +55,22 @@ class Solution:
 
 
 class _Fit:
-    """The state of a fit, and the steps that change it. Factors are on the driver, all else on the workers."""
+    """The state of a fit, and the steps that change it. Factors are on the driver, all else on the shelf."""
 
     def __init__(self, tensor: TiledTensor, problem: Problem, settings: SolverSettings) -> None:
         self.tensor, self.problem, self.settings = tensor, problem, settings
         self.priors = [prior or _empirical_prior(tensor, axis) for axis, prior in enumerate(problem.priors)]
         self.factors = initial_factors(self.priors, problem.rank, settings.seed)
-        if not tensor.total(tile.squares, tensor.map(field("values"), tensor.tiles)):  # constant data: zero is exact
+        self.observed, energy = tensor.total(tile.totals, tensor.tiles) if problem.rank else (1.0, 1.0)
+        if not energy:  # constant data: zero is exact
             self.factors = [Factor(0 * factor.values, 0 * factor.norms) for factor in self.factors]
+        for axis, values in problem.known_factors.items():
+            self.factors[axis] = self.priors[axis].factor(values)
         self.rows = tensor.rows(self.factors)
         self.local: LocalStep | None = None
+        self.warm_factors: list[Factor] = []  # as the warm-up left them: the amplitude follows their level
         self.outcome = Outcome(0, 0.0)
         self.history: list[Sweep] = []
-        self.observed = tensor.total(tile.squares, tensor.map(field("weights"), tensor.tiles))
         self.misfit = 0.0
         self.estimates: Any = None
         self.targets: Any = None
@@ -69,36 +79,59 @@ class _Fit:
     def local_state(self) -> Any:
         return self.local.state if self.local else None
 
+    @property
+    def warming(self) -> bool:
+        """Whether the next sweep fits the global part alone."""
+        settings, settled = self.settings, self.history and self.history[-1].change <= self.settings.tol
+        due = self.problem.rank and len(self.history) < min(settings.warmup, settings.max_sweeps - 1)
+        return not self.problem.terms or bool(due and not settled and not self.local)
+
+    @property
+    def stuck(self) -> bool:
+        return self.outcome.residual > self.settings.cg_tol
+
+    @property
+    def converged(self) -> bool:
+        if not self.history or self.stuck or (self.problem.terms and not self.local):
+            return False
+        return self.history[-1].change <= self.settings.tol or self.problem.is_one_solve
+
     def factor_step(self, rho: float, relaxation: float = 1.0) -> None:
-        tensor, factors = self.tensor, self.factors
-        self.targets = self.targets or tensor.keep(tile.factor_targets, tensor.tiles, self.local_state)
+        tensor, factors, known = self.tensor, self.factors, self.problem.known_factors
+        self.targets = self.targets or tensor.cache(tile.factor_targets, tensor.tiles, self.local_state)
         for axis, grams, rhs in tensor.factor_statistics(self.targets, factors):
-            start, prior = factors[axis].values, self.priors[axis]
-            factors[axis] = prior.solve(grams, rhs, rho, start, min(0.1, 300 * self.settings.cg_tol))
-            if relaxation != 1:
-                factors[axis] = prior.factor(start + relaxation * (factors[axis].values - start))
-        self.factors = balance(factors)
+            if axis not in known:
+                start, prior = factors[axis].values, self.priors[axis]
+                factors[axis] = prior.solve(grams, rhs, rho, start, min(0.1, 300 * self.settings.cg_tol))
+                if relaxation != 1:
+                    factors[axis] = prior.factor(start + relaxation * (factors[axis].values - start))
+        self.factors = factors if known else balance(factors)
         self.rows = tensor.rows(self.factors)
 
-    def begin_local_part(self) -> LocalStep:
-        tensor, problem = self.tensor, self.problem
+    def begin_local_part(self, warm_factors: list[Factor]) -> LocalStep:
+        tensor, problem, self.warm_factors = self.tensor, self.problem, list(warm_factors)
         if problem.amplitude:
-            tensor.tiles = tensor.keep(tile.with_amplitude, tensor.tiles, self.rows, *problem.amplitude)
+            rows = tensor.rows(warm_factors)
+            tensor.tiles = tensor.cache(tile.with_amplitude, tensor.tiles, rows, *problem.amplitude)
         self.local = LocalStep(tensor, problem.terms, problem.gamma)
         return self.local
 
-    def local_step(self) -> None:
+    def local_step(self, checkpoint: Checkpoint | None) -> None:
         assert self.local
-        settings = self.settings
-        # A solve looser than `tol` would hide the change between sweeps; but rounding sets a floor.
-        tol = min(settings.cg_tol, max(settings.tol, 300 * float(np.finfo(settings.dtype).eps)))
-        self.outcome, self.targets = self.local.solve(self.rows, tol, settings.max_cg_steps), None
+        settings, tol = self.settings, self.settings.cg_tol
+        if not self.problem.is_one_solve:
+            # A solve looser than `tol` would hide the change between sweeps; but rounding sets a floor.
+            tol = min(tol, max(settings.tol, 300 * float(np.finfo(settings.dtype).eps)))
+        self.outcome = self.local.solve(self.rows, tol, settings.max_cg_steps, checkpoint, len(self.history) + 1)
+        self.targets = None
 
-    def measure(self) -> Sweep:
-        tensor, problem, state, previous = self.tensor, self.problem, self.local_state, self.estimates
-        self.estimates = tensor.keep(tile.estimate, tensor.tiles, self.rows, state)
+    def _estimate(self) -> Any:
+        return self.tensor.cache(tile.estimate, self.tensor.tiles, self.rows, self.local_state)
+
+    def measure(self) -> None:
+        tensor, problem, previous, self.estimates = self.tensor, self.problem, self.estimates, self._estimate()
         self.misfit, local_norm, moved, size = tensor.total(
-            tile.sweep_sums, tensor.tiles, state, self.estimates, previous
+            tile.sweep_sums, tensor.tiles, self.local_state, self.estimates, previous
         )
         penalty = problem.rho * sum(factor.norms.sum() for factor in self.factors) + problem.gamma * local_norm
         objective = float(self.misfit + penalty) / 2 * problem.units.scale**2
@@ -108,76 +141,95 @@ class _Fit:
         change = float(np.sqrt(moved / max(size, 1e-6)))
         stage = "joint" if self.local else "global"
         self.history.append(Sweep(len(self.history) + 1, stage, objective, change, *self.outcome))
-        return self.history[-1]
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """Record the end of a sweep, whose tiles the local step has stored."""
+        terms = self.local.terms if self.local else []
+        learned = [to_dense(term.covariances[axis]) for term in terms for axis in term.empirical]
+        arrays = [array for factor in (*self.factors, *self.warm_factors) for array in factor]
+        checkpoint.write("fit", {"history": self.history, "misfit": self.misfit}, [*arrays, *learned])
+        checkpoint.drop_tiles(but=[str(len(self.history))])
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        if not (found := checkpoint.read("fit")):
+            return
+        header, arrays, tensor = found[0], iter(found[1]), self.tensor
+        self.history, self.misfit = [Sweep(*line) for line in header["history"]], header["misfit"]
+        self.factors = [Factor(next(arrays), next(arrays)) for _ in self.factors]
+        self.rows, last = tensor.rows(self.factors), self.history[-1]
+        if last.stage == "joint":
+            warm_factors = [Factor(next(arrays), next(arrays)) for _ in self.factors]
+            terms = [
+                replace(t, covariances=[next(arrays) if k in t.empirical else m for k, m in enumerate(t.covariances)])
+                for t in self.problem.terms
+            ]
+            self.problem, self.outcome = replace(self.problem, terms=terms), Outcome(last.cg_steps, last.cg_residual)
+            local = self.begin_local_part(warm_factors)
+            local.state = tensor.shelf.load(checkpoint.tiles(str(last.sweep)), tensor.count)
+        self.estimates = self._estimate()
+        log.info("resuming after sweep %d", last.sweep)
 
 
-def _sweeps(fit: _Fit) -> Iterator[bool]:
-    """Algorithm 1. After each sweep, yield whether the fit has converged."""
-    problem, settings = fit.problem, fit.settings
-    empirical = any(term.empirical for term in problem.terms)
-
-    def global_sweep() -> bool:
+def _sweep(fit: _Fit, checkpoint: Checkpoint | None) -> None:
+    """One pass of Algorithm 1."""
+    problem = fit.problem
+    if fit.warming:
         # An empirical covariance will grow to the residual's variance, so the warm-up weighs the prior against
         # noise of that size. Else the CP part overfits, and the joint sweeps undo that only slowly.
-        noise = fit.misfit / fit.observed * problem.units.scale**2 / problem.gamma if empirical else 0.0
+        noise = fit.misfit / fit.observed * problem.units.scale**2 / problem.gamma if problem.is_empirical else 0.0
         fit.factor_step(problem.rho * (1 + noise), OVER_RELAXATION if len(fit.history) >= 2 else 1.0)
-        return fit.measure().change <= settings.tol
-
-    while not problem.terms:
-        yield global_sweep()
-    for _ in range(min(settings.warmup, settings.max_sweeps - 1) if problem.rank else 0):
-        settled = global_sweep()
-        yield False
-        if settled:
-            break
-
-    local = fit.begin_local_part()
-    while True:
-        fit.local_step()
-        change, solved = fit.measure().change, fit.outcome.residual <= settings.cg_tol
-        # With no factors and no covariance to update, one local solve is the whole fit.
-        yield solved and (change <= settings.tol or not (problem.rank or empirical))
-        if not solved:
-            return
-        if problem.rank:
-            fit.factor_step(problem.rho)
-        if empirical:
-            local.update_empirical(problem.units.scale)
+    else:
+        if fit.local is None:
+            fit.begin_local_part(fit.factors)
+        else:
+            if problem.rank:
+                fit.factor_step(problem.rho)
+            if problem.is_empirical:
+                fit.local.update_empirical(problem.units.scale)
+        fit.local_step(checkpoint)
+    fit.measure()
 
 
 def solve(
     values: da.Array,
     problem: Problem,
     settings: SolverSettings,
-    runner: Runner,
-    tile_lengths: Mapping[int, int] | None = None,
+    plan: Plan,
+    shelf: Shelf,
+    checkpoint: Checkpoint | None = None,
     report: Callable[[Sweep], None] | None = None,
 ) -> Solution:
-    plan = plan_tiles(values.shape, problem, runner.threads, tile_lengths or {})
-    tensor = TiledTensor(values, plan, problem.units, settings.dtype, runner)
-    with _blas_threads(values.size, problem, runner):
-        fit, converged = _Fit(tensor, problem, settings), False
-        for converged in itertools.islice(_sweeps(fit), settings.max_sweeps):
+    tensor = TiledTensor(values, plan, problem.units, settings.dtype, shelf)
+    with _blas_threads(values.size, problem, shelf):
+        fit, saved = _Fit(tensor, problem, settings), time.monotonic()
+        if checkpoint:
+            fit.restore(checkpoint)
+        while not (fit.converged or fit.stuck or len(fit.history) >= settings.max_sweeps):
+            due = checkpoint and (checkpoint.durable or len(fit.history) % LINEAGE_SWEEPS == LINEAGE_SWEEPS - 1)
+            _sweep(fit, checkpoint if due else None)
+            if checkpoint and due and (fit.converged or not fit.warming or time.monotonic() > saved + SAVE_SECONDS):
+                fit.save(checkpoint)
+                saved = time.monotonic()
             if report:
                 report(fit.history[-1])
-            if converged:
-                break
-    global_part = tensor.assemble(tensor.map(reconstruct, fit.rows, tensor.map(field("values"), tensor.tiles)))
-    local_part = tensor.assemble(tensor.map(tile.local_part, tensor.tiles, fit.local_state))
-    return Solution(fit.factors, fit.history, converged, global_part, local_part)
+    if fit.local:
+        local_part = tensor.assemble(tensor.map(tile.local_part, tensor.tiles, fit.local_state))
+    else:
+        local_part = da.zeros(values.shape, chunks=values.chunks, dtype=settings.dtype)
+    return Solution(fit.factors, fit.history, fit.converged, tensor.product(fit.factors), local_part)
 
 
-def _blas_threads(entries: int, problem: Problem, runner: Runner) -> AbstractContextManager[Any]:
+def _blas_threads(entries: int, problem: Problem, shelf: Shelf) -> AbstractContextManager[Any]:
     """One BLAS thread for a small fit with no large dense product: its GEMMs are too short to repay the waiting."""
     dense = any(isinstance(m, np.ndarray) and len(m) > 64 for term in problem.terms for m in term.covariances)
-    if runner.client or dense or entries > SMALL_FIT:
+    if shelf.runner.client or dense or entries > SMALL_FIT:
         return nullcontext()
     return threadpool_limits(1, user_api="blas")
 
 
 def _empirical_prior(tensor: TiledTensor, axis: int) -> Prior:
     """The correlation between the data's rows along a mode, with gaps at the mean, shrunk toward the identity."""
-    covariance = tensor.covariance(tensor.map(field("values"), tensor.tiles), axis)
+    covariance = tensor.covariance(tensor.map(getattr, tensor.tiles, "values"), axis)
     spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-20))
     correlation = (1 - EMPIRICAL_SHRINKAGE) * covariance / np.outer(spread, spread)
     np.fill_diagonal(correlation, 1.0)

@@ -1,137 +1,119 @@
 """The local step across tiles: flexible CG on the driver, preconditioned by solves inside the tiles.
 
-Each tile solves the dual system on its window and keeps its own part (restricted additive Schwarz).
-The residual is that of the whole system, so the answer does not depend on the tiling.
+Each tile solves the dual system on its window and keeps its own part (restricted additive Schwarz). The residual is
+that of the whole system, so the answer does not depend on the tiling. Tiles with no halo need no driver.
 """
 
-import logging
+import itertools
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
 
-from glskf_dist.engine.halo import Halos, cut_out
-from glskf_dist.engine.runner import constant
-from glskf_dist.engine.tensor import Nodes, TiledTensor, field
-from glskf_dist.linalg.arrays import Array, namespace
-from glskf_dist.linalg.kronecker import KroneckerSum
+from glskf_dist.engine.checkpoint import Checkpoint
+from glskf_dist.engine.regrid import Regrid, cut_out
+from glskf_dist.engine.tensor import TiledTensor, Tiles
+from glskf_dist.linalg.arrays import Array, to_device, to_host
+from glskf_dist.linalg.covariance import Covariance, restrict, unblocked
+from glskf_dist.linalg.kronecker import KroneckerSum, Product, scaled
+from glskf_dist.model.dual import DualProblem, Outcome, solve_tile, zero
 from glskf_dist.model.local import LocalSystem
 from glskf_dist.model.problem import LocalTerm
-from glskf_dist.model.tile import Local, Tile, inner, local_targets, squares
+from glskf_dist.model.tile import Local, local_targets
 
 SEAM_MARGIN = 3  # the residual gathers at the seams, so its norm must be smaller for the same worst entry
 HALO_TOL = 1e-3  # with halos, a tile's solve is not worth more digits than this
-QUIET_SECONDS = 2
+SAVE_SECONDS = 2
 
-log = logging.getLogger("glskf_dist")
-
-
-class Outcome(NamedTuple):
-    steps: int
-    residual: float  # relative to the right-hand side
+Matrices = Sequence[Sequence[Covariance]]  # by mode and term, on one window
 
 
-def _system(terms: Sequence[LocalTerm], window: Sequence[np.ndarray], gamma: float, weights: Array) -> LocalSystem:
-    return LocalSystem([term.restrict(window).product for term in terms], gamma, weights)
+def _product(weights: Sequence[float], matrices: Matrices, term: int) -> Product:
+    return scaled([unblocked(mode[term]) for mode in matrices], weights[term])
 
 
-def _zero(tile: Tile) -> Local:
-    zeros = namespace(tile.values).zeros_like(tile.values)
-    return Local(zeros, zeros)
+def _system(weights: Sequence[float], matrices: Matrices, gamma: float, mask: Array) -> LocalSystem:
+    return LocalSystem([_product(weights, matrices, term) for term in range(len(weights))], gamma, mask)
 
 
 def _spread(system: LocalSystem, dual: Array, core: Any) -> Local:
     return Local(cut_out(dual, core), cut_out(system.covariance.multiply(dual), core))
 
 
-def _spread_term(terms: Sequence[LocalTerm], index: int, window: Sequence[np.ndarray], dual: Array, core: Any) -> Array:
-    return cut_out(KroneckerSum([terms[index].restrict(window).product], dual).multiply(dual), core)
+def _spread_term(weights: Sequence[float], matrices: Matrices, term: int, dual: Array, core: Any) -> Array:
+    return cut_out(KroneckerSum([_product(weights, matrices, term)], dual).multiply(dual), core)
 
 
 def _schwarz(system: LocalSystem, residual: Array, core: Any, tol: float) -> Array:
     return cut_out(system.solve(residual, tol), core)
 
 
-def _residual(tile: Tile, targets: Array, local: Local, gamma: float) -> Array:
-    return targets - local.field * (tile.weights > 0) - gamma * local.dual
-
-
-def _coupling(left: Local, right: Local, gamma: float) -> float:
-    """left' (O K O' + gamma I) right. A dual is zero in the gaps, which does the masked slicing."""
-    return inner(left.dual, right.field) + gamma * inner(left.dual, right.dual)
-
-
-def _line_sums(search: Local, last: Local | None, residual: Array, gamma: float) -> np.ndarray:
-    overlap = _coupling(search, last, gamma) if last else 0.0
-    return np.array([inner(search.dual, residual), _coupling(search, search, gamma), overlap])
-
-
-def _add(base: Local, step: float, direction: Local) -> Local:
-    return Local(base.dual + step * direction.dual, base.field + step * direction.field)
-
-
-def _scale(local: Local, step: float) -> Local:
-    return Local(step * local.dual, step * local.field)
+def _outcome(local: Local) -> np.ndarray:
+    return to_host(local.outcome)
 
 
 class LocalStep:
-    """The dual z and the local part K_R z on the workers, and the solver that updates them."""
+    """The dual z and the local part K_R z of each tile, and the solver that updates them."""
 
     def __init__(self, tensor: TiledTensor, terms: Sequence[LocalTerm], gamma: float) -> None:
-        self.tensor, self.gamma = tensor, gamma
-        self.halos = Halos(tensor.plan)
-        self.windows = [constant(tensor.plan.window(index)) for index in tensor.plan.tiles]
-        self.state, self.stale = tensor.keep(_zero, tensor.tiles), False
+        self.tensor, self.gamma, cuts = tensor, gamma, tensor.plan.cuts
+        self.halos = Regrid(tensor.cores, [cut.windows for cut in cuts]) if tensor.plan.overhead > 1 else None
+        self.cores = list(itertools.product(*(list(map(np.searchsorted, cut.windows, cut.cores)) for cut in cuts)))
+        self.state: Any = None
+        self.stale = False
         self._use(terms)
 
+    def _gather(self, arrays: Tiles) -> list[Any]:
+        """Each tile's window of `arrays`: the halo exchange."""
+        tensor = self.tensor
+        if self.halos is None:
+            return list(arrays)
+        return tensor.map(to_device, tensor.shelf.move(self.halos, arrays, tensor.dtype), tensor.shelf.device)
+
     def _use(self, terms: Sequence[LocalTerm]) -> None:
-        self.terms, self.shared_terms = terms, self.tensor.runner.share(terms)
-        weights = self.halos.gather(self.tensor.map(field("weights"), self.tensor.tiles))
-        self.systems = self.tensor.keep(_system, self.shared_terms, self.windows, self.gamma, weights)
+        tensor, self.terms, self.weights = self.tensor, terms, tuple(term.weight for term in terms)
+        by_mode = (
+            [[restrict(term.covariances[axis], window) for term in terms] for window in cut.windows]
+            for axis, cut in enumerate(tensor.plan.cuts)
+        )
+        self.matrices = list(itertools.product(*by_mode))
+        masks = self._gather(tensor.map(getattr, tensor.tiles, "weights"))
+        self.systems = tensor.cache(_system, self.weights, self.matrices, self.gamma, masks)
 
-    def _spread(self, duals: Nodes) -> list[Delayed]:
+    def _spread(self, duals: Tiles) -> list[Any]:
         """The Kronecker product of zero-padded duals: exchange halos, multiply, slice."""
-        return self.tensor.keep(_spread, self.systems, self.halos.gather(duals), self.halos.cores)
+        return self.tensor.keep(_spread, self.systems, self._gather(duals), self.cores)
 
-    def solve(self, factor_rows: Nodes, tol: float, max_steps: int) -> Outcome:
-        """Fit the local part to what the global part leaves, starting from the last dual."""
-        tensor, gamma = self.tensor, self.gamma
-        targets = tensor.keep(local_targets, tensor.tiles, factor_rows)
-        size = tensor.total(squares, targets) ** 0.5
-        if size == 0:
-            self.state = tensor.keep(_zero, tensor.tiles)
-            return Outcome(0, 0.0)
-        if self.stale:
-            # A dual fitted under another covariance has about the right shape but the wrong size.
-            slope, own, _ = map(float, tensor.total(_line_sums, self.state, None, targets, gamma))
-            self.state, self.stale = tensor.keep(_scale, self.state, slope / own if own else 0.0), False
-        if self.halos.needed:
-            tol /= SEAM_MARGIN
-        direction: Any = None
-        steps, curvature, spoke = 0, 1.0, time.monotonic()
-        while True:
-            residuals = tensor.keep(_residual, tensor.tiles, targets, self.state, gamma)
-            relative = tensor.total(squares, residuals) ** 0.5 / size
-            if relative <= tol or steps == max_steps:
-                return Outcome(steps, relative)
-            if time.monotonic() - spoke > QUIET_SECONDS:
-                progress, spoke = {"change": relative, "tol": tol}, time.monotonic()
-                log.info("local solve: step %d, residual %.1e", steps, relative, extra=progress)
-            steps += 1
-            tile_tol = max(0.7 * tol / relative, HALO_TOL if self.halos.needed else 0.0)
-            search = self._spread(
-                tensor.map(_schwarz, self.systems, self.halos.gather(residuals), self.halos.cores, tile_tol)
-            )
-            # The preconditioner is neither fixed nor symmetric, so each direction is made conjugate to the last.
-            slope, own, overlap = map(float, tensor.total(_line_sums, search, direction, residuals, gamma))
-            direction = tensor.keep(_add, search, -overlap / curvature, direction) if direction else search
-            curvature = own - overlap**2 / curvature
-            if not curvature > 0:
-                return Outcome(steps, relative)
-            self.state = tensor.keep(_add, self.state, slope / curvature, direction)
+    def _precondition(self, residuals: Tiles, accuracy: float) -> list[Any]:
+        windows = self._gather(residuals)
+        return self._spread(self.tensor.map(_schwarz, self.systems, windows, self.cores, max(accuracy, HALO_TOL)))
+
+    def solve(self, rows: Tiles, tol: float, max_steps: int, checkpoint: Checkpoint | None, sweep: int) -> Outcome:
+        """Fit the local part to what the global part leaves, starting from the last dual.
+
+        A checkpoint gets the result under the name of the `sweep`, and what is done of it on the way.
+        """
+        tensor, shelf = self.tensor, self.tensor.shelf
+        targets, stale, self.stale = tensor.map(local_targets, tensor.tiles, rows), self.stale, False
+        if self.halos is None:
+            solves = tensor.map(solve_tile, self.systems, tensor.tiles, targets, self.state, stale, tol, max_steps)
+            folder = checkpoint and checkpoint.tiles(str(sweep))
+            self.state = shelf.save(solves, folder, "local solve") if folder else shelf.keep(solves)
+            steps, residual = np.max(tensor.runner.compute(*tensor.map(_outcome, self.state)), axis=0)
+            return Outcome(int(steps), float(residual))
+
+        problem = DualProblem(tensor, tensor.tiles, shelf.cache(targets), self.gamma, self._precondition)
+        saver = _Saver(tensor, checkpoint, sweep) if checkpoint else None
+        start = saver and saver.latest()
+        if not start:
+            start = problem.rescaled(self.state) if stale else self.state or tensor.cache(zero, tensor.tiles)
+        self.state, outcome = problem.solve(start, tol / SEAM_MARGIN, max_steps, saver)
+        if checkpoint:
+            checkpoint.tiles(str(sweep)).remove()  # a try that died while saving may have stopped at another step
+            self.state = shelf.save(self.state, checkpoint.tiles(str(sweep)))
+        return outcome
 
     def update_empirical(self, data_scale: float) -> None:
         """Set each empirical covariance to that of its term's local part.
@@ -140,13 +122,12 @@ class LocalStep:
         the first does: the scale would otherwise compound.
         """
         tensor, terms = self.tensor, list(self.terms)
-        duals = tensor.map(field("dual"), self.state)
+        duals = tensor.map(getattr, self.state, "dual")
         for index, term in enumerate(self.terms):
             if len(terms) == 1:
-                part = tensor.map(field("field"), self.state)
+                part = tensor.map(getattr, self.state, "field")
             elif term.empirical:
-                windows = self.halos.gather(duals)
-                part = tensor.keep(_spread_term, self.shared_terms, index, self.windows, windows, self.halos.cores)
+                part = tensor.keep(_spread_term, self.weights, self.matrices, index, self._gather(duals), self.cores)
             covariances = list(term.covariances)
             for axis in term.empirical:
                 fresh = tensor.covariance(part, axis)
@@ -156,3 +137,31 @@ class LocalStep:
             terms[index] = replace(term, covariances=covariances)
         self._use(terms)
         self.state, self.stale = self._spread(duals), True
+
+
+class _Saver:
+    """Stores the dual inside a long solve. CG can start from any dual, so nothing else is needed."""
+
+    def __init__(self, tensor: TiledTensor, checkpoint: Checkpoint, sweep: int) -> None:
+        self.tensor, self.checkpoint, self.sweep, self.saved = tensor, checkpoint, sweep, time.monotonic()
+        found = checkpoint.read("inside")
+        self.number = found[0]["number"] if found and found[0]["sweep"] == sweep else 0
+
+    def _folder(self, number: int) -> Any:
+        return self.checkpoint.tiles(f"{self.sweep}.{number}")
+
+    def latest(self) -> list[Any] | None:
+        return self.tensor.shelf.load(self._folder(self.number), self.tensor.count) if self.number else None
+
+    def __call__(self, state: Tiles) -> Tiles:
+        if time.monotonic() - self.saved < SAVE_SECONDS:
+            return state
+        self.number += 1
+        self._folder(self.number).remove()
+        state = self.tensor.shelf.save(state, self._folder(self.number))
+        self.checkpoint.write("inside", {"sweep": self.sweep, "number": self.number})
+        # In memory, the search directions descend from every earlier state, and Dask may have to compute them again.
+        if self.tensor.shelf.scratch:
+            self._folder(self.number - 1).remove()
+        self.saved = time.monotonic()
+        return state

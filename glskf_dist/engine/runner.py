@@ -1,72 +1,109 @@
 """Where Dask graphs run: on a client's workers, or in this process."""
 
-import operator
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import logging
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from typing import Any
-from uuid import uuid4
 
 import dask
-from dask.delayed import Delayed
 from dask.local import get_sync
-from distributed import default_client
+from distributed import KilledWorker, default_client, wait
 
-FAN_IN = 8
+from glskf_dist.config import SolverSettings
+from glskf_dist.engine.graph import build, tree_sum
+from glskf_dist.errors import ClusterError
 
+POLL_SECONDS = 1.0
+REPORT_SECONDS = 15.0
 
-def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
-    """One node of a graph. Arguments may be nodes, or lists of nodes."""
-    return dask.delayed(function, pure=False, name=function.__name__.strip("_"))(*arguments)
-
-
-def constant(value: Any) -> Delayed:
-    """A node that holds `value`, which Dask then neither hashes nor searches for other nodes."""
-    return dask.delayed(value, name=f"constant-{uuid4().hex}", traverse=False)
-
-
-def _add(parts: Sequence[Any]) -> Any:
-    total = parts[0]
-    for part in parts[1:]:
-        total = operator.add(total, part)
-    return total
-
-
-def tree_sum(parts: Sequence[Delayed]) -> Delayed:
-    """A reduction across workers, in a fixed order so that a run can be repeated to the bit."""
-    while len(parts) > 1:
-        parts = [task(_add, list(parts[start : start + FAN_IN])) for start in range(0, len(parts), FAN_IN)]
-    return parts[0]
+log = logging.getLogger("glskf_dist")
 
 
 class Runner:
-    def __init__(self, client: Any = None) -> None:
-        self.client = client
+    def __init__(self, client: Any = None, worker_wait: float = SolverSettings.worker_wait) -> None:
+        self.client, self.worker_wait = client, worker_wait
 
     @classmethod
-    def find(cls, client: Any = None) -> "Runner":
+    def find(cls, client: Any = None, worker_wait: float = SolverSettings.worker_wait) -> "Runner":
         """`client`, else the active client, else this process."""
         if client is None:
             with suppress(ValueError):
                 client = default_client()
-        return cls(client)
+        return cls(client, worker_wait)
 
-    @property
-    def threads(self) -> int:
-        return max(1, sum(self.client.nthreads().values())) if self.client else 1
+    def workers(self) -> dict[str, dict[str, Any]]:
+        """What the scheduler knows of each worker. If there is none, it waits for one."""
+        since = time.monotonic()
+        while not (workers := self.client.scheduler_info(n_workers=-1).get("workers")):
+            if time.monotonic() - since < POLL_SECONDS / 2:
+                log.warning("the cluster has no worker; waiting up to %g s for one", self.worker_wait)
+            if time.monotonic() - since > self.worker_wait:
+                raise ClusterError(
+                    f"the cluster had no worker for {self.worker_wait:g} s; start workers and run this again, "
+                    "or raise solver.worker_wait"
+                )
+            time.sleep(POLL_SECONDS)
+        return dict(workers)
 
-    def compute(self, *collections: Any) -> tuple[Any, ...]:
-        """Bring small results to the driver."""
-        return dask.compute(*collections, scheduler=self.client or get_sync, traverse=False, optimize_graph=False)
+    def compute(self, *items: Any, doing: str | None = None) -> tuple[Any, ...]:
+        """Bring small results to the driver: of Dask collections, or of calls. `doing` names a long step in the log."""
+        if not items:
+            return ()
+        collections = dask.is_dask_collection(items[0])
+        if not self.client:
+            return dask.compute(*items, scheduler=get_sync) if collections else tuple(get_sync(*build(items)))
+        futures = self.client.compute(list(items)) if collections else self.persist(items)
+        return self._gather(futures, doing)
 
-    def persist(self, nodes: Sequence[Delayed]) -> list[Delayed]:
-        """Compute `nodes` and keep the results where they are."""
-        if self.client:
-            return self.client.persist(list(nodes), optimize_graph=False)
-        return [constant(value) for value in self.compute(*nodes)]
+    def on_each_worker(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+        """If a worker leaves meanwhile, another answers for it."""
+        loosely = {"pure": False, "allow_other_workers": True}
+        return self._gather([self.client.submit(function, *arguments, workers=[w], **loosely) for w in self.workers()])
 
-    def share(self, value: Any) -> Delayed:
-        """Send `value` once, for many tasks. Unlike scattered data, it outlives the worker that holds it."""
-        return self.persist([task(_add, [constant(value)])])[0]
+    def _gather(self, futures: Sequence[Any], doing: str | None = None) -> tuple[Any, ...]:
+        with _plain_failures():
+            self._watch(futures, doing)
+            return tuple(self.client.gather(futures))
 
-    def total(self, parts: Sequence[Delayed]) -> Any:
+    def _watch(self, futures: Sequence[Any], doing: str | None) -> None:
+        """Wait until all are done or one has failed, but not for ever on an empty cluster."""
+        spoke = time.monotonic()
+        while True:
+            with suppress(TimeoutError):
+                wait(futures, timeout=POLL_SECONDS)
+            states = [future.status for future in futures]
+            if "error" in states:
+                futures[states.index("error")].result()
+            if all(state == "finished" for state in states):
+                return
+            self.workers()
+            if doing and time.monotonic() - spoke > REPORT_SECONDS:
+                log.info("%s: %d of %d", doing, states.count("finished"), len(states))
+                spoke = time.monotonic()
+
+    def persist(self, items: Sequence[Any]) -> list[Any]:
+        """Compute `items` and keep the results where they are. Dask recomputes those that a lost worker held."""
+        if not self.client:
+            return list(self.compute(*items))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # the model's matrices, which must travel
+            return list(self.client.get(*build(items), sync=False))
+
+    def total(self, parts: Sequence[Any]) -> Any:
         return self.compute(tree_sum(parts))[0]
+
+
+@contextmanager
+def _plain_failures() -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise ClusterError(
+            f"{error.allowed_failures + 1} workers died on the same task, most likely for lack of memory; "
+            "give the workers more, or set shorter solver.tiles"
+        ) from None
+    except CancelledError:
+        raise ClusterError("the Dask scheduler was lost; start it and run this again") from None

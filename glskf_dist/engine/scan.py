@@ -1,12 +1,14 @@
 """One pass over the data before any work: is it usable, and what are its units?"""
 
+import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from glskf_dist.engine.runner import Runner, constant, task, tree_sum
+from glskf_dist.engine.graph import call, chunks_of, tree_sum
+from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
 from glskf_dist.linalg.arrays import Array, namespace, to_host
 from glskf_dist.model.problem import Units
@@ -50,12 +52,12 @@ def _counts(block: Array, starts: Sequence[int], shape: Sequence[int]) -> np.nda
 
 
 def scan(values: da.Array, runner: Runner) -> Summary:
-    blocks, edges = values.to_delayed(), [np.cumsum([0, *chunks]) for chunks in values.chunks]
+    blocks, edges = chunks_of(values)[0], [np.cumsum([0, *chunks]) for chunks in values.chunks]
     moments, counts = [], []
-    for index in np.ndindex(blocks.shape):
+    for block, index in zip(blocks, np.ndindex(values.numblocks), strict=True):
         starts = [int(edge[position]) for edge, position in zip(edges, index, strict=True)]
-        moments.append(task(_Moments, blocks[index]))
-        counts.append(task(_counts, blocks[index], constant(starts), values.shape))
+        moments.append(call(_Moments, block))
+        counts.append(call(_counts, block, starts, values.shape))
     total, counted = runner.compute(tree_sum(moments), tree_sum(counts))
     if not total.count:
         raise InputError("the data has no observed value: every entry is NaN; check the variable and its fill value")
@@ -66,3 +68,13 @@ def scan(values: da.Array, runner: Runner) -> Summary:
     if not 0 < units.scale < np.inf:
         raise InputError("the variance of the data is beyond the range of float64; change its unit")
     return Summary(units, np.split(counted, np.cumsum(values.shape)[:-1]))
+
+
+def _digest(block: np.ndarray) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data).digest()
+
+
+def fingerprint(values: da.Array, runner: Runner) -> bytes:
+    """A hash of every value. It depends on the chunks too."""
+    digests = runner.compute(*(call(_digest, block) for block in chunks_of(values)[0]), doing="reading")
+    return hashlib.sha256(b"".join(digests)).digest()

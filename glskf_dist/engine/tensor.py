@@ -1,30 +1,22 @@
-"""A tensor held in tiles on the workers, and the graphs of the factor step over it."""
+"""A tensor held in tiles, and the graphs of the factor step over it."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from operator import attrgetter
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 
+from glskf_dist.engine.graph import Call, as_array, call, tree_sum
 from glskf_dist.engine.plan import Plan
-from glskf_dist.engine.runner import Runner, constant, task, tree_sum
+from glskf_dist.engine.regrid import Blocks, Regrid, runs_of
+from glskf_dist.engine.shelf import Shelf
+from glskf_dist.linalg.arrays import from_device, to_device
 from glskf_dist.model import cp, tile
 from glskf_dist.model.factors import Factor
 from glskf_dist.model.problem import Units
 
-Nodes = Sequence[Delayed]  # one for each tile, in the plan's order
-
-
-def field(name: str) -> Callable[[Any], Any]:
-    """A named function that reads one field of a tile's state."""
-
-    def read(state: Any) -> Any:
-        return attrgetter(name)(state)
-
-    read.__name__ = name
-    return read
+Tiles = Sequence[Any]  # one call, future or value for each tile, in the plan's order
 
 
 def _contract(data: tile.Tile, targets: Any, axis: int, factors: Sequence[np.ndarray]) -> cp.Contraction:
@@ -37,34 +29,35 @@ def _statistics(partial: cp.Contraction, summed: int, axis: int, factors: Sequen
 
 
 class TiledTensor:
-    def __init__(self, values: da.Array, plan: Plan, units: Units, dtype: str, runner: Runner) -> None:
-        self.plan, self.runner, self.shape, self.dtype = plan, runner, values.shape, dtype
-        self.orders = [np.concatenate(cut.cores) for cut in plan.cuts]
-        blocks = _reorder(values, self.orders).rechunk(tuple(tuple(map(len, cut.cores)) for cut in plan.cuts))
-        self.tiles = self.keep(tile.standardise, list(blocks.to_delayed().ravel()), constant(units), dtype)
+    def __init__(self, values: da.Array, plan: Plan, units: Units, dtype: str, shelf: Shelf) -> None:
+        self.plan, self.shelf, self.runner, self.dtype = plan, shelf, shelf.runner, dtype
+        self.shape, self.chunks, self.count = values.shape, values.chunks, len(plan.tiles)
+        self.cores = [cut.cores for cut in plan.cuts]
+        blocks = self.map(to_device, shelf.blocks(values, self.cores, "cutting tiles"), shelf.device)
+        self.tiles = self.cache(tile.standardise, blocks, units, dtype)
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:
-        """One task a tile. A list holds one argument for each tile; anything else goes to all."""
+    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Call]:
+        """One call a tile. A list holds one argument for each tile; anything else goes to all."""
         return [
-            task(function, *(item[index] if isinstance(item, list) else item for item in arguments))
-            for index in range(len(self.plan.tiles))
+            call(function, *(item[index] if isinstance(item, list) else item for item in arguments))
+            for index in range(self.count)
         ]
 
-    def keep(self, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:
-        return self.runner.persist(self.map(function, *arguments))
+    def cache(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.shelf.cache(self.map(function, *arguments))
+
+    def keep(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.shelf.keep(self.map(function, *arguments))
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self.runner.total(self.map(function, *arguments))
 
-    def rows(self, factors: Sequence[Factor]) -> list[Delayed]:
-        """For each tile, the rows of the factors that it covers."""
-        pieces = [
-            [factor.values[core].astype(self.dtype) for core in cut.cores]
-            for factor, cut in zip(factors, self.plan.cuts, strict=True)
-        ]
-        return [constant(tuple(pieces[axis][piece] for axis, piece in enumerate(index))) for index in self.plan.tiles]
+    def rows(self, factors: Sequence[Factor], blocks: Blocks | None = None) -> list[tuple[np.ndarray, ...]]:
+        """For each tile, or each of `blocks`, the rows of the factors that it covers."""
+        pairs = zip(factors, blocks or self.cores, strict=True)
+        return list(itertools.product(*([f.values[piece].astype(self.dtype) for piece in mode] for f, mode in pairs)))
 
-    def factor_statistics(self, targets: Nodes, factors: list[Factor]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    def factor_statistics(self, targets: Tiles, factors: list[Factor]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Yield each mode with its Gram matrices and right-hand sides, from `factors` as they are at that moment.
 
         All modes but the last share one contraction over the last, so a sweep passes over the data twice.
@@ -73,34 +66,32 @@ class TiledTensor:
         for summed, axes in ((last, range(last)), (last - 1, range(last, last + 1))):
             partials = self.map(_contract, self.tiles, targets, summed, self.rows(factors))
             if len(axes) > 1:
-                partials = self.runner.persist(partials)
+                partials = self.shelf.keep(partials)
             for axis in axes:
                 parts = self.map(_statistics, partials, summed, axis, self.rows(factors))
                 yield axis, *cp.unpack_statistics(self._sum_rows(parts, axis), factors[0].values.shape[1])
 
-    def _sum_rows(self, parts: Nodes, axis: int) -> np.ndarray:
-        by_piece: list[list[Delayed]] = [[] for _ in self.plan.cuts[axis].cores]
+    def _sum_rows(self, parts: Tiles, axis: int) -> np.ndarray:
+        by_piece: list[list[Call]] = [[] for _ in self.cores[axis]]
         for index, part in zip(self.plan.tiles, parts, strict=True):
             by_piece[index[axis]].append(part)
         sums = self.runner.compute(*map(tree_sum, by_piece))
-        return sums[0] if len(sums) == 1 else np.concatenate(sums)[np.argsort(self.orders[axis])]
+        return sums[0] if len(sums) == 1 else np.concatenate(sums)[np.argsort(np.concatenate(self.cores[axis]))]
 
-    def covariance(self, arrays: Nodes, axis: int) -> np.ndarray:
+    def covariance(self, arrays: Tiles, axis: int) -> np.ndarray:
         """The covariance between the rows of a mode's unfolding. Tiles must hold that mode whole."""
         sums = self.total(tile.moments, arrays, axis)
         columns = np.prod(self.shape) / self.shape[axis]
         return (sums[:, :-1] - np.outer(sums[:, -1], sums[:, -1]) / columns) / max(columns - 1, 1)
 
-    def assemble(self, arrays: Nodes) -> da.Array:
-        """The tiles as one lazy array."""
-        blocks = np.empty(self.plan.grid, dtype=object)
-        for index, array in zip(self.plan.tiles, arrays, strict=True):
-            blocks[index] = da.from_delayed(array, tuple(map(len, self.plan.core(index))), dtype=self.dtype)
-        return _reorder(da.block(blocks.tolist()), [np.argsort(order) for order in self.orders])
+    def assemble(self, arrays: Tiles) -> da.Array:
+        """The tiles as one lazy array on the host, in the chunks of the input."""
+        regrid = Regrid(self.cores, runs_of(self.chunks))
+        blocks = self.shelf.move(regrid, self.map(from_device, list(arrays)), self.dtype, "collecting tiles")
+        return as_array(blocks, self.chunks, self.dtype)
 
-
-def _reorder(array: da.Array, orders: Sequence[np.ndarray]) -> da.Array:
-    for axis, order in enumerate(orders):
-        if (np.diff(order) != 1).any():
-            array = da.take(array, order, axis=axis)
-    return array
+    def product(self, factors: Sequence[Factor]) -> da.Array:
+        """The CP part as such an array."""
+        like = np.empty(0, dtype=self.dtype)
+        blocks = [call(cp.reconstruct, rows, like) for rows in self.rows(factors, runs_of(self.chunks))]
+        return as_array(blocks, self.chunks, self.dtype)

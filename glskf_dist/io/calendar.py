@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
@@ -43,6 +44,12 @@ class Grid:
         if np.array_equal(self.slots, np.arange(array.shape[axis])):
             return array
         return da.take(array, self.slots, axis=axis)
+
+
+def time_dims(data: xr.DataArray) -> list[str]:
+    """Dimensions whose coordinate holds timestamps, the longest first."""
+    dims = [str(dim) for dim in data.dims if isinstance(data.indexes.get(dim), pd.DatetimeIndex)]
+    return sorted(dims, key=lambda dim: (-data.sizes[dim], dim))
 
 
 def nanoseconds(times: pd.Index) -> np.ndarray:

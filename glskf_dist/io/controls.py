@@ -1,6 +1,6 @@
 """Which gaps to fill: the user's mask, and the longest gap worth filling."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import dask.array as da
@@ -9,6 +9,7 @@ import xarray as xr
 
 from glskf_dist.config import FillSettings
 from glskf_dist.errors import InputError, unknown
+from glskf_dist.io.chunks import CHUNK_ENTRIES
 from glskf_dist.io.layout import describe_axis, lazy, time_dims
 
 
@@ -29,11 +30,17 @@ def aligned_mask(mask: Any, data: xr.DataArray, what: str) -> da.Array:
         raise InputError(f"{what} does not have the data's coordinates; use mask.reindex_like(data)") from None
     variable = (mask.notnull() & (mask != 0)).variable
     expanded = variable.set_dims({dim: variable.sizes.get(dim, 1) for dim in data.dims})
-    return da.broadcast_to(lazy(expanded.data), data.shape)
+    chunks = lazy(data.data).chunks
+    small = lazy(expanded.data).rechunk(
+        [own if size > 1 else 1 for size, own in zip(expanded.shape, chunks, strict=True)]
+    )
+    return da.broadcast_to(small, data.shape, chunks=chunks)
 
 
-def wanted_cells(data: xr.DataArray, settings: FillSettings) -> da.Array | None:
-    """Where a gap is to be filled, or None for everywhere."""
+def wanted_cells(
+    data: xr.DataArray, settings: FillSettings, rechunk: Callable[..., da.Array] = da.rechunk
+) -> da.Array | None:
+    """Where a gap is to be filled, or None for everywhere. `rechunk` takes an array and its new chunks."""
     wanted, where = None, settings.where
     if where is not None:
         if isinstance(where, str) and where not in data.coords:
@@ -41,8 +48,11 @@ def wanted_cells(data: xr.DataArray, settings: FillSettings) -> da.Array | None:
         wanted = aligned_mask(data.coords[where] if isinstance(where, str) else where, data, "fill.where")
     for dim, limit in _gap_limits(data, settings).items():
         axis, place = describe_axis(data, dim), data.dims.index(dim)
-        gaps = whole_along(da.isnan(lazy(data.data)), place)
-        short = gaps.map_blocks(_in_short_gap, axis.points, place, axis.steps(limit), dtype=bool)
+        gaps = da.isnan(lazy(data.data))
+        fibres = rechunk(gaps, fibre_chunks(gaps.shape, place))
+        short = rechunk(
+            fibres.map_blocks(_in_short_gap, axis.points, place, axis.steps(limit), dtype=bool), gaps.chunks
+        )
         wanted = short if wanted is None else wanted & short
     return wanted
 
@@ -61,8 +71,14 @@ def _gap_limits(data: xr.DataArray, settings: FillSettings) -> Mapping[str, floa
     return {candidates[0]: settings.max_gap}
 
 
+def fibre_chunks(shape: tuple[int, ...], axis: int) -> tuple[tuple[int, ...], ...]:
+    """Chunks that hold `axis` whole."""
+    lengths = tuple(-1 if other == axis else "auto" for other in range(len(shape)))
+    return da.core.normalize_chunks(lengths, shape, limit=max(CHUNK_ENTRIES, shape[axis]), dtype=np.uint8)
+
+
 def whole_along(array: da.Array, axis: int) -> da.Array:
-    return array.rechunk(tuple(-1 if other == axis else "auto" for other in range(array.ndim)))
+    return array.rechunk(fibre_chunks(array.shape, axis))
 
 
 def _in_short_gap(gaps: np.ndarray, points: np.ndarray, axis: int, limit: float) -> np.ndarray:

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from glskf_dist.errors import InputError, unknown
-from glskf_dist.io.calendar import DAY, SECOND, Grid, daily_grid, nanoseconds, plain_grid
+from glskf_dist.io.calendar import DAY, SECOND, Grid, daily_grid, nanoseconds, plain_grid, time_dims
 from glskf_dist.io.graphs import as_graph, graph_from_coordinates
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.linalg.spectral import EIGEN_LIMIT
@@ -39,12 +39,6 @@ def check_data(data: Any) -> None:
 
 def lazy(array: Any) -> da.Array:
     return array if isinstance(array, da.Array) else da.from_array(array, chunks="auto", name=False)
-
-
-def time_dims(data: xr.DataArray) -> list[str]:
-    """Dimensions whose coordinate holds timestamps, the longest first."""
-    dims = [str(dim) for dim in data.dims if isinstance(data.indexes.get(dim), pd.DatetimeIndex)]
-    return sorted(dims, key=lambda dim: (-data.sizes[dim], dim))
 
 
 def describe_axis(data: xr.DataArray, dim: str) -> Axis:
@@ -81,6 +75,10 @@ class Layout:
     grid_axis: int = 0
     folded: str | None = None
 
+    @property
+    def names(self) -> list[str]:
+        return [axis.name for axis in self.axes]
+
     def to_tensor(self, array: Any) -> da.Array:
         """`array` has the input's shape."""
         tensor = lazy(array)
@@ -94,10 +92,9 @@ class Layout:
         return self.grid.collect(array, self.grid_axis) if self.grid else array
 
     def index_of(self, name: str) -> int:
-        names = [axis.name for axis in self.axes]
-        if name not in names:
-            raise unknown("mode", name, names)
-        return names.index(name)
+        if name not in self.names:
+            raise unknown("mode", name, self.names)
+        return self.names.index(name)
 
 
 def describe_axes(data: xr.DataArray, graphs: Mapping[str, Any] | None) -> list[Axis]:

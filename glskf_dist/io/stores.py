@@ -1,44 +1,72 @@
-"""Zarr stores and NetCDF files. An output appears whole or not at all."""
+"""Reading and writing Zarr stores and NetCDF files."""
 
 import json
-import tempfile
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import dask.array as da
+import fsspec
 import xarray as xr
+import zarr
 from dask.local import get_sync
 
 from glskf_dist.config import Config
 from glskf_dist.errors import InputError, unknown
+from glskf_dist.io.chunks import STREAMED_ENTRIES, chunked, in_slabs
+from glskf_dist.io.locations import Location, absolute, is_local, zarr_store
+from glskf_dist.io.publishing import check_output, staged
+
+__all__ = ["check_output", "staged"]
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+DURATION_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 CHUNK_BYTES = 2**24
-
-
-def _is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+PENDING = "pending-update"  # a file in a store, for as long as an update is being copied into it
 
 
 @contextmanager
-def _quiet_zarr() -> Iterator[None]:
+def quiet_zarr() -> Iterator[None]:
     """Zarr warns that text labels and consolidated metadata are not yet in its standard; users can do nothing."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*(Zarr V3 specification|Zarr format 3 specification).*")
         yield
 
 
-def open_dataset(path: Path, group: str | None = None) -> xr.Dataset:
-    """Open lazily, by absolute path, so that workers read the chunks themselves."""
+def _open_zarr(path: Location, group: str | None) -> xr.Dataset:
+    # Consolidated metadata goes stale when a store is appended to, so it is not trusted.
+    options = {"engine": "zarr", "group": group, "consolidated": False, "decode_timedelta": False, "cache": False}
+    dataset = chunked(xr.open_dataset(zarr_store(path), **options))  # type: ignore[arg-type]
+    for name, array in dataset.data_vars.items():
+        huge = math.prod(array.encoding.get("chunks") or ()) > STREAMED_ENTRIES
+        if huge and (slabs := in_slabs(absolute(path) / (group or "") / str(name))) is not None:
+            raw = xr.open_dataset(zarr_store(path), mask_and_scale=False, **options)[name].variable  # type: ignore[arg-type]
+            dataset[name] = xr.decode_cf(xr.Dataset({name: raw.copy(data=slabs)}))[name].variable
+    return dataset
+
+
+def _with_durations(dataset: xr.Dataset) -> xr.Dataset:
+    """Only coordinates become durations: travel times in seconds are numbers to fill."""
+    timed = {name: c.variable for name, c in dataset.coords.items() if c.attrs.get("units") in DURATION_UNITS}
+    decoded = dataset.assign_coords(xr.decode_cf(xr.Dataset(timed), decode_timedelta=True).variables)
+    decoded.set_close(dataset.close)
+    return decoded
+
+
+def open_dataset(path: Location, group: str | None = None) -> xr.Dataset:
+    """Open lazily, by absolute path or URL, so that workers read the chunks themselves."""
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
+    if path.is_dir() and (path / PENDING).exists():
+        raise InputError(f"an update of {path} is under way or was cut short; wait, or run glskf update again")
     try:
         if path.is_dir():
-            # Consolidated metadata goes stale when a store is appended to, so it is not trusted.
-            return xr.open_zarr(path.resolve(), group=group, consolidated=False, decode_timedelta=True)
-        return xr.open_dataset(path.resolve(), engine="netcdf4", chunks="auto", decode_timedelta=True)
+            return _with_durations(_open_zarr(path, group))
+        # The NetCDF library reads local files only.
+        file = path.resolve() if is_local(path) else fsspec.open_local(f"simplecache::{path}")
+        return _with_durations(chunked(xr.open_dataset(file, engine="netcdf4", decode_timedelta=False, cache=False)))
     except (OSError, ValueError, KeyError, TypeError, NotImplementedError) as error:
         cause = " ".join(str(error).split())[:120]
         raise InputError(
@@ -74,48 +102,20 @@ def settings_of(path: Path) -> Config:
         return Config.from_dict(json.loads(result.attrs["settings"]))
 
 
-def check_output(path: Path, inputs: list[Path], overwrite: bool) -> None:
-    target = path.resolve()
-    for source in map(Path.resolve, inputs):
-        same = target.exists() and source.exists() and target.samefile(source)
-        if same or target in source.parents or source in target.parents:
-            raise InputError(f"the output {path} is the input {source}, or overlaps it; choose another output")
-    if target.exists():
-        if not overwrite:
-            raise InputError(f"{path} exists; pass --overwrite to replace it, or choose another output")
-        if target.is_dir() and not _is_zarr(target) and any(target.iterdir()):
-            raise InputError(f"{path} is a folder but no Zarr store, so it will not be replaced; choose another output")
-    with _drafts(target):
-        pass
-
-
-@contextmanager
-def _drafts(target: Path) -> Iterator[Path]:
+def check_storable(data: xr.DataArray) -> None:
+    """Refuse now the labels and attributes that a store would refuse after the fit."""
+    if not isinstance(data, xr.DataArray):
+        return
+    small = {name: coordinate.variable for name, coordinate in data.coords.items() if coordinate.ndim <= 1}
+    labels = xr.Dataset({"filled": ((), 0.0, data.attrs)}, small).drop_encoding()
     try:
-        folder = tempfile.TemporaryDirectory(prefix=f".{target.name}.partial-", dir=target.parent)
-    except OSError as error:
+        with quiet_zarr():
+            labels.to_zarr(zarr.storage.MemoryStore(), consolidated=False, compute=False)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        cause = " ".join(str(error).split())[:160]
         raise InputError(
-            f"cannot write in {target.parent} ({error.strerror}); create it or choose another folder"
+            f"Zarr cannot store the data's coordinates or attributes ({cause}); convert or drop them"
         ) from None
-    with folder as name:
-        yield Path(name)
-
-
-@contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """A path to write to, which is renamed to `path` if the block ends well and removed if not."""
-    target = path.resolve()
-    with _drafts(target) as folder:
-        draft, former = folder / "new", folder / "old"
-        yield draft
-        if target.is_dir() or (target.exists() and draft.is_dir()):
-            target.rename(former)
-        try:
-            draft.replace(target)
-        except BaseException:
-            if former.exists():
-                former.rename(target)
-            raise
 
 
 def write_zarr(dataset: xr.Dataset, path: Path, group: str | None = None) -> None:
@@ -123,7 +123,7 @@ def write_zarr(dataset: xr.Dataset, path: Path, group: str | None = None) -> Non
     dataset = dataset.drop_encoding()
     if any(variable.chunks for variable in dataset.data_vars.values()):
         dataset = _even_chunks(dataset)
-    with _quiet_zarr():
+    with quiet_zarr():
         dataset.to_zarr(path, group=group, mode="a" if group else "w-", consolidated=True)
 
 
@@ -135,14 +135,17 @@ def _even_chunks(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.chunk({dim: max(sizes) for dim, sizes in zip(main.dims, chunks, strict=True)})
 
 
-def write_dataset(dataset: xr.Dataset, path: Path) -> None:
+def copy_to_netcdf(store: Location, path: Path) -> None:
+    """One process must write a NetCDF file, so it copies a store that the workers wrote, chunk by chunk."""
+    with open_dataset(store) as written:
+        written.drop_encoding().to_netcdf(path, engine="netcdf4", compute=False).compute(scheduler=get_sync)
+
+
+def write_dataset(dataset: xr.Dataset, path: Location) -> None:
     """NetCDF if the name says so, else Zarr."""
     with staged(path) as draft:
         if path.suffix.lower() not in NETCDF_SUFFIXES:
             write_zarr(dataset, draft)
             return
-        # One process must write a NetCDF file, so the workers write a store and it is copied chunk by chunk.
-        store = draft.with_name("store")
-        write_zarr(dataset, store)
-        with open_dataset(store) as written:
-            written.drop_encoding().to_netcdf(draft, engine="netcdf4", compute=False).compute(scheduler=get_sync)
+        write_zarr(dataset, draft.with_name("store"))
+        copy_to_netcdf(draft.with_name("store"), draft)

@@ -7,11 +7,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from glskf_dist.config import Kernel, KernelSum
+from glskf_dist.config.matrices import BlockDiagonal
 from glskf_dist.errors import InputError
 from glskf_dist.kernels.axis import Axis, Graph
 from glskf_dist.kernels.distance import distance_covariance, markov_precision, profile
 from glskf_dist.kernels.graph import graph_covariance, graph_precision
-from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, identity, to_dense, weighted_sum
+from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, identity, to_dense, to_sparse, weighted_sum
 
 
 def covariance(kernels: KernelSum, axis: Axis) -> Covariance:
@@ -30,7 +31,7 @@ def sparse_precision(kernels: KernelSum, axis: Axis) -> Any | None:
         if first.kind == "graph" and first.taper is None:
             return graph_precision(_graph(axis), first) / first.weight
         if first.precision is not None:
-            return scipy.sparse.csr_array(_given(first, axis)) / first.weight
+            return to_sparse(_given(first, axis)) / first.weight
     if axis.size <= DENSE_LIMIT:
         return None
     if any(kernel.kind in ("identity", "graph", "given", "empirical") for kernel in kernels):
@@ -86,6 +87,8 @@ def _given(kernel: Kernel, axis: Axis) -> Any:
 
 
 def _is_positive_definite(matrix: Any) -> bool:
+    if isinstance(matrix, BlockDiagonal):
+        return all(_is_positive_definite(block.astype(float)) for block in matrix.blocks)
     try:
         if not scipy.sparse.issparse(matrix):
             np.linalg.cholesky(matrix)

@@ -28,9 +28,22 @@ def sparse_beside(matrix: Any, array: Array) -> Any:
     return matrix
 
 
+def to_device(array: Array, device: str) -> Array:
+    """`array` on the device that `solver.device` names."""
+    if device == "cpu":
+        return array
+    import cupy
+
+    return cupy.asarray(array)
+
+
+def from_device(array: Array) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array_api_compat.to_device(array, "cpu")
+
+
 def to_host(array: Array) -> np.ndarray:
     """A float64 NumPy copy: sums across tiles in float32 would lose the digits that the prior adds."""
-    return np.array(array_api_compat.to_device(array, "cpu"), dtype=np.float64)
+    return np.array(from_device(array), dtype=np.float64)
 
 
 def cosine_transform(array: Array, axis: int, inverse: bool = False) -> Array:

@@ -1,4 +1,4 @@
-"""A covariance over one mode, held on the host: `Stationary`, a dense array or a CSR array."""
+"""A covariance over one mode, held on the host: `Stationary`, `BlockDiagonal`, a dense array or a CSR array."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+
+from glskf_dist.config.matrices import BlockDiagonal
 
 DENSE_LIMIT = 2048  # a longer mode never gets a dense matrix
 
@@ -39,7 +41,7 @@ def to_dense(covariance: Covariance) -> np.ndarray:
     if isinstance(covariance, Stationary):
         index = np.arange(covariance.size)
         return covariance.entries(index[:, None], index)
-    return covariance.toarray() if scipy.sparse.issparse(covariance) else covariance
+    return covariance if isinstance(covariance, np.ndarray) else covariance.toarray()
 
 
 def to_sparse(covariance: Covariance) -> Any:
@@ -47,11 +49,20 @@ def to_sparse(covariance: Covariance) -> Any:
         lags = np.arange(-covariance.reach, covariance.reach + 1)
         bands = list(covariance.column[np.abs(lags)])
         return scipy.sparse.diags_array(bands, offsets=lags, shape=covariance.shape, format="csr")
-    return scipy.sparse.csr_array(covariance)
+    return covariance.tocsr() if isinstance(covariance, BlockDiagonal) else scipy.sparse.csr_array(covariance)
+
+
+def unblocked(covariance: Covariance) -> Covariance:
+    """A form that the operators take. Blocks are only for holding and cutting a long mode."""
+    if not isinstance(covariance, BlockDiagonal):
+        return covariance
+    return covariance.toarray() if len(covariance.groups) == 1 else covariance.tocsr()
 
 
 def weighted_sum(weights: Sequence[float], parts: Sequence[Covariance]) -> Covariance:
     """The sum in the most compact form that all parts share."""
+    if list(weights) == [1]:
+        return parts[0]
     if all(isinstance(part, Stationary) for part in parts):
         column = np.zeros(max(len(part.column) for part in parts))
         for weight, part in zip(weights, parts, strict=True):
@@ -65,6 +76,13 @@ def restrict(covariance: Covariance, indices: np.ndarray) -> Covariance:
     """The principal submatrix on sorted `indices`."""
     if len(indices) == covariance.shape[0]:
         return covariance
+    if isinstance(covariance, BlockDiagonal):
+        owners, groups, blocks = covariance.owners[indices], [], []
+        for number in np.unique(owners):
+            groups.append(np.flatnonzero(owners == number))
+            block, inside = covariance.blocks[number], np.searchsorted(covariance.groups[number], indices[groups[-1]])
+            blocks.append(block if len(inside) == len(block) else block[np.ix_(inside, inside)])
+        return BlockDiagonal(groups, blocks)
     if isinstance(covariance, Stationary):
         if covariance.reach == 0 or indices[-1] - indices[0] == len(indices) - 1:
             return Stationary(covariance.column[: len(indices)], len(indices))
@@ -74,7 +92,11 @@ def restrict(covariance: Covariance, indices: np.ndarray) -> Covariance:
 
 def neighbours(covariance: Covariance, indices: np.ndarray) -> np.ndarray:
     """Sorted `indices`, with every index that has a covariance with one of them."""
+    if isinstance(covariance, BlockDiagonal):
+        return np.sort(np.concatenate([covariance.groups[number] for number in np.unique(covariance.owners[indices])]))
     if isinstance(covariance, Stationary):
+        if not covariance.reach:
+            return indices
         edges = np.zeros(covariance.size + 1, dtype=int)
         np.add.at(edges, np.maximum(indices - covariance.reach, 0), 1)
         np.add.at(edges, np.minimum(indices + covariance.reach + 1, covariance.size), -1)

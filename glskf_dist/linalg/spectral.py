@@ -5,21 +5,19 @@ that nearly diagonalises all terms. A column of the rotated tensor then has the 
 sum_q strength[q] * coupled[q], and columns with a like mix of terms share one inverse.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, beside, cosine_transform, dot, namespace
-from glskf_dist.linalg.cg import conjugate_gradients
+from glskf_dist.linalg.arrays import Array, beside, cosine_transform, namespace
 from glskf_dist.linalg.covariance import Covariance, Stationary, to_dense
 from glskf_dist.linalg.operators import Dense, mode_product
 
 EIGEN_LIMIT = 640  # a longer axis must be stationary, and gets the cosine basis
 MIXES = 24
-FEW_CHANNELS = 4
+MOST_REFINEMENTS = 50
 
 
 class Basis:
@@ -36,6 +34,12 @@ class Basis:
         if self.vectors is not None:
             return np.maximum(((to_dense(covariance) @ self.vectors) * self.vectors).sum(axis=0), 0.0)
         return np.maximum(_cosine_diagonal(covariance), 0.0)
+
+    def rows(self, positions: np.ndarray) -> np.ndarray:
+        """Some rows of the matrix whose columns are the basis."""
+        if self.vectors is not None:
+            return self.vectors[positions]
+        return cosine_transform((positions[:, None] == np.arange(self.size)).astype(float), 1)
 
     def rotate(self, tensor: Array, axis: int, back: bool) -> Array:
         if self.size == 1:
@@ -105,7 +109,11 @@ class SpectralCovariance:
         edges = np.append(0, np.cumsum(np.bincount(labels)))
         self.groups = [slice(start, stop) for start, stop in pairwise(edges)]
         self.order, self.unorder = xp.asarray(order), xp.asarray(np.argsort(order))
-        self.total = beside(total[order], like)
+        self.total, self.labels = beside(total[order], like), xp.asarray(labels)
+        self.terms = [
+            (beside(matrix.diagonal() if np.count_nonzero(matrix) <= size else matrix, like), beside(row[order], like))
+            for matrix, row in zip(coupled, self.strengths, strict=True)
+        ]
         self.roots, self.inverses = [], []
         stack, precision = np.array(coupled), beside(np.zeros((size, size)), like)
         for group in self.groups:
@@ -124,75 +132,65 @@ class SpectralCovariance:
             tensor = basis.rotate(tensor, axis, back)
         return tensor
 
-    def _mix(self, matrices: Sequence[Array], rotated: Array, scale: Array) -> Array:
-        xp = namespace(rotated)
-        columns = rotated.reshape(self.shape[0], -1).take(self.order, axis=1)
-        columns *= scale
+    def to_columns(self, tensor: Array) -> Array:
+        """The rotated tensor as a matrix, with the columns of each mix side by side."""
+        return self.rotate(tensor).reshape(self.shape[0], -1).take(self.order, axis=1)
+
+    def from_columns(self, columns: Array) -> Array:
+        return self.rotate(columns.take(self.unorder, axis=1).reshape(self.shape), back=True)
+
+    def _mix(self, matrices: Sequence[Array], columns: Array, scale: Array) -> Array:
+        xp = namespace(columns)
         out = xp.empty_like(columns)
         for matrix, group in zip(matrices, self.groups, strict=True):
             xp.matmul(matrix, columns[:, group], out=out[:, group])
-        return self.rotate(out.take(self.unorder, axis=1).reshape(self.shape), back=True)
+        out *= scale
+        return out
 
     def solve(self, tensor: Array) -> Array:
         """The precision of the complete grid, applied to `tensor`."""
-        return self._mix(self.inverses, self.rotate(tensor), 1 / self.total)
+        return self.from_columns(self._mix(self.inverses, self.to_columns(tensor), 1 / self.total))
 
     def draw(self, white_noise: Array) -> Array:
         """A tensor with this covariance."""
-        return self._mix(self.roots, white_noise, self.total**0.5)
+        columns = white_noise.reshape(self.shape[0], -1).take(self.order, axis=1)
+        return self.from_columns(self._mix(self.roots, columns, self.total**0.5))
 
-    def _jacobi(self, gaps: Array, rows: Array) -> Callable[[Array], Array]:
-        """Point Jacobi; or, for a few nearly collinear channels, the inverse among the gaps of each pixel."""
-        xp, size = namespace(gaps), self.shape[0]
-        precision = self.mean_precision * xp.sqrt(xp.outer(self.mean_variance, self.mean_variance))
-        if not 1 < size <= FEW_CHANNELS:
-            diagonal = 1 / precision.diagonal()[rows]
-            return lambda residual: residual * diagonal
-        padded = xp.zeros((size, math.prod(self.shape[1:])), dtype=precision.dtype)
-        padded.reshape(-1)[gaps] = 1
-        patterns = (2 ** xp.arange(size)) @ padded.astype(int)
-        absent = (xp.arange(2**size)[:, None] >> xp.arange(size)) % 2 > 0
-        inverses = xp.linalg.inv(xp.where(absent[:, :, None] & absent[:, None], precision, xp.eye(size)))
-        blocks = xp.ascontiguousarray(inverses.astype(precision.dtype)[patterns].transpose(1, 2, 0))
+    def precision_diagonals(self) -> Array:
+        """The diagonal of the precision in the rotated basis, in the tensor's shape."""
+        xp = namespace(self.total)
+        diagonals = xp.stack([inverse.diagonal() for inverse in self.inverses], axis=1)
+        return (diagonals.take(self.labels, axis=1) / self.total.take(self.unorder)).reshape(self.shape)
 
-        def precondition(residual: Array) -> Array:
-            padded.reshape(-1)[gaps] = residual
-            return xp.einsum("ijc,jc->ic", blocks, padded).take(gaps)
+    def _multiply_exactly(self, columns: Array) -> Array:
+        """Each column times its own mix of the terms."""
+        total = namespace(columns).zeros_like(columns)
+        for matrix, strength in self.terms:
+            part = matrix[:, None] * columns if matrix.ndim == 1 else matrix @ columns
+            part *= strength
+            total += part
+        return total
 
-        return precondition
+    def refine(self, dual: Array, rest: Array, reduction: float) -> tuple[Array, Array]:
+        """Solve with each column's own covariance: one CG a column, all at once.
 
-    def complete(self, tensor: Array, gaps: Array, max_steps: int, accuracy: float = 0.0) -> tuple[Array, Array]:
-        """Move the entries at the flat indices `gaps` to their conditional mean; return the tensor and its dual.
-
-        The dual is the precision times the result. It vanishes in the gaps, and elsewhere solves the system on
-        the observed entries. Solving for the gaps is far better conditioned than that system: the directions
-        of large variance spread over the whole grid, so the observed entries pin them down.
-        `accuracy` bounds the dual's relative error in the energy norm.
+        `rest` is the right-hand side less the covariance times `dual`, both as from `to_columns`. Returns the two
+        anew, once the energy norm of the dual's error has shrunk by `reduction`.
         """
-        xp, tensor = namespace(tensor), tensor.copy()
-        rows = gaps // (tensor.size // self.shape[0])
-        # In these units the squared residual is about the energy of the dual's error.
-        unit = self.mean_variance[rows] ** 0.5
-        precondition = self._jacobi(gaps, rows)
-        padded, steps = xp.zeros_like(tensor), 0
-
-        def multiply(vector: Array) -> Array:
-            nonlocal steps
-            steps += 1
-            padded.reshape(-1)[gaps] = vector * unit
-            return self.solve(padded).take(gaps) * unit
-
-        while True:
-            # The energy falls as the gaps fill, so the target is set anew until it holds.
-            dual, before = self.solve(tensor), steps
-            target = accuracy * max(dot(dual, tensor), 0.0) ** 0.5
-            change, _ = conjugate_gradients(
-                multiply,
-                -dual.take(gaps) * unit,
-                residual_norm=target * (2 if steps else 1),
-                max_steps=max_steps - steps,
-                precondition=precondition,
-            )
-            if steps == before:
-                return tensor, dual
-            tensor.reshape(-1)[gaps] += change * unit
+        xp = namespace(dual)
+        dual, rest, tiny = dual.copy(), rest.copy(), float(np.finfo(dual.dtype).tiny)
+        direction, energy, target = None, None, None
+        for _ in range(MOST_REFINEMENTS):
+            search = self._mix(self.inverses, rest, 1 / self.total)
+            previous, energy = energy, xp.einsum("ij,ij->j", rest, search)
+            left = float(energy.sum())
+            target = reduction**2 * left if target is None else target
+            if left <= target:
+                break
+            direction = search if direction is None else search + direction * (energy / (previous + tiny))
+            image = self._multiply_exactly(direction)
+            step = energy / (xp.einsum("ij,ij->j", direction, image) + tiny)
+            dual += step * direction
+            image *= step
+            rest -= image
+        return dual, rest

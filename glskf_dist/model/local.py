@@ -8,6 +8,7 @@ import numpy as np
 from glskf_dist.linalg.arrays import Array, dot, namespace, to_host
 from glskf_dist.linalg.cg import conjugate_gradients
 from glskf_dist.linalg.covariance import Covariance, Stationary, identity, norm_bound, to_dense, weighted_sum
+from glskf_dist.linalg.gaps import Completion, GapSystem
 from glskf_dist.linalg.kronecker import KroneckerSum, Product, scaled
 from glskf_dist.linalg.neighbours import neighbour_root
 from glskf_dist.linalg.operators import PASS_COST
@@ -15,7 +16,8 @@ from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance
 
 MAX_STEPS = 2000
 FEW_STEPS = 15  # not worth a preconditioner
-MAX_GAP_STEPS = 400
+MISFIT_IN_TOLS = 100  # the misfit touches only the weakest directions of a term
+LARGEST_MISFIT = 0.02
 GAP_ACCURACY = 0.01
 POLISHING_STEPS = 30
 COSINE_COST = 200
@@ -29,22 +31,42 @@ class LocalSystem:
         self.gamma, self.shape = gamma, weights.shape
         self.covariance = KroneckerSum(products, weights)
         self.observed = xp.flatnonzero(observed)
-        self.spectral, self.root = None, None
+        self.gaps: GapSystem | None = None
+        self.root, self.misfit = None, math.inf
         largest = sum(math.prod(norm_bound(matrix) for matrix in product) for product in products)
         # The steps of plain CG grow as the root of the condition number.
         steps = 3 * math.sqrt(1 + float(observed.mean()) * largest / gamma)
         if _gaps_are_cheaper(products, steps * self.covariance.cost):
             noise = scaled([identity(size) for size in self.shape], gamma)
-            self.coupled, self.spectral = _stand_in([*products, noise], weights)
-            self.gaps = xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0))
+            self.coupled, spectral, self.misfit = _stand_in([*products, noise], weights)
+            self.gaps = GapSystem(spectral, xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0)))
         elif steps > FEW_STEPS:
             self.root = neighbour_root(products, gamma, to_host(self.observed).astype(int), weights)
 
     def __sizeof__(self) -> int:
         """The bulk of the memory held, so that a worker knows when to spill."""
-        matrices = [self.gaps, *self.spectral.roots, *self.spectral.inverses] if self.spectral else []
-        matrices += [] if self.root is None else [self.root.data, self.root.indices]
-        return sum(array.nbytes for array in [self.observed, *matrices])
+        arrays = [self.observed] if self.root is None else [self.observed, self.root.data, self.root.indices]
+        if self.gaps:
+            arrays += [self.gaps.gaps, self.gaps.rows, *self.gaps.model.roots, *self.gaps.model.inverses]
+        return sum(array.nbytes for array in arrays)
+
+    def _to_front(self, tensor: Array) -> Array:
+        xp = namespace(tensor)
+        return xp.ascontiguousarray(xp.moveaxis(tensor, self.coupled, 0))
+
+    def _from_front(self, tensor: Array) -> Array:
+        xp = namespace(tensor)
+        return xp.ascontiguousarray(xp.moveaxis(tensor, 0, self.coupled))
+
+    def commutes(self, tol: float) -> bool:
+        """Whether the terms share their eigenvectors on all modes but one, closely enough for `complete`."""
+        return self.misfit <= min(MISFIT_IN_TOLS * tol, LARGEST_MISFIT)
+
+    def complete(self, tensor: Array, tol: float, max_steps: int, warm: bool) -> Completion:
+        """Solve for the gaps of `tensor` alone. If `warm`, it holds a good guess there."""
+        assert self.gaps
+        found = self.gaps.complete_exactly(self._to_front(tensor), tol, max_steps, warm)
+        return found._replace(tensor=self._from_front(found.tensor), dual=self._from_front(found.dual))
 
     def solve(self, rhs: Array, tol: float) -> Array:
         """An approximate dual, zero in the gaps like `rhs`. Its residual aims at `tol` times that of zero."""
@@ -56,9 +78,10 @@ class LocalSystem:
 
         residual = rhs.take(self.observed)
         target, start, steps = tol * dot(residual, residual) ** 0.5, 0.0, MAX_STEPS
-        if self.spectral:
+        if self.gaps:
             # What the stand-in gets wrong lies mostly in a few strong directions, which plain CG removes first.
-            start, steps = self._through_gaps(self.spectral, rhs), POLISHING_STEPS
+            start = self._from_front(self.gaps.dual(self._to_front(rhs), GAP_ACCURACY)).take(self.observed)
+            steps = POLISHING_STEPS
             residual = residual - multiply(start)
         root = self.root
         precondition = None if root is None else lambda vector: root.T @ (root @ vector)
@@ -67,12 +90,6 @@ class LocalSystem:
         )
         padded.reshape(-1)[self.observed] = start + change
         return padded
-
-    def _through_gaps(self, spectral: SpectralCovariance, rhs: Array) -> Array:
-        xp = namespace(rhs)
-        front = xp.ascontiguousarray(xp.moveaxis(rhs, self.coupled, 0))
-        dual = spectral.complete(front, self.gaps, MAX_GAP_STEPS, GAP_ACCURACY)[1]
-        return xp.ascontiguousarray(xp.moveaxis(dual, 0, self.coupled)).take(self.observed)
 
 
 def _gaps_are_cheaper(products: Sequence[Product], plain_cost: float) -> bool:
@@ -87,8 +104,8 @@ def _gaps_are_cheaper(products: Sequence[Product], plain_cost: float) -> bool:
     return 300 * rotation < plain_cost
 
 
-def _stand_in(products: Sequence[Product], like: Array) -> tuple[int, SpectralCovariance]:
-    """The spectral stand-in, with the axis whose terms commute least as its coupled axis."""
+def _stand_in(products: Sequence[Product], like: Array) -> tuple[int, SpectralCovariance, float]:
+    """The axis whose terms commute least, the spectral stand-in coupled on it, and its misfit on the other axes."""
     bounds = np.array([[max(norm_bound(matrix), 1e-30) for matrix in product] for product in products])
     bases, spectra, misfits = [], [], []
     for axis in range(like.ndim):
@@ -97,19 +114,21 @@ def _stand_in(products: Sequence[Product], like: Array) -> tuple[int, SpectralCo
         bases.append(Basis(weighted_sum(list(bounds.prod(axis=1) / bounds[:, axis]), matrices), like))
         spectra.append([bases[-1].spectrum(matrix) for matrix in matrices])
         short = bases[-1].size <= EIGEN_LIMIT
-        misfits.append(sum(map(_off_diagonal, matrices, spectra[-1])) if short else -1.0)
-    coupled = int(np.argmax(misfits))
+        misfits.append(sum(_off_diagonal(matrix, bases[-1]) for matrix in matrices) if short else math.inf)
+    coupled = int(np.argmax([-1.0 if misfit == math.inf else misfit for misfit in misfits]))
     others = [axis for axis in range(like.ndim) if axis != coupled]
-    return coupled, SpectralCovariance(
+    model = SpectralCovariance(
         [to_dense(product[coupled]) for product in products],
         [[spectra[axis][term] for axis in others] for term in range(len(products))],
         [bases[axis] for axis in others],
         like,
     )
+    return coupled, model, sum(misfits[axis] for axis in others)
 
 
-def _off_diagonal(matrix: Covariance, spectrum: np.ndarray) -> float:
-    """The divergence between a matrix and its diagonal in some basis."""
-    floor = 1e-3 * spectrum.mean() + 1e-30
-    exact = np.linalg.slogdet(to_dense(matrix) + floor * np.eye(len(spectrum)))[1]
-    return float(np.log(spectrum + floor).sum() - exact) / len(spectrum)
+def _off_diagonal(matrix: Covariance, basis: Basis) -> float:
+    """The root mean square length of a row of the correlations that a matrix keeps in `basis`."""
+    rotated = basis.vectors.T @ to_dense(matrix) @ basis.vectors
+    spread = np.sqrt(np.abs(rotated.diagonal()) + 1e-3 * rotated.diagonal().mean() + 1e-30)
+    np.fill_diagonal(rotated, 0.0)
+    return float(np.linalg.norm(rotated / np.outer(spread, spread))) / math.sqrt(len(spread))

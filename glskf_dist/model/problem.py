@@ -1,7 +1,7 @@
 """A model as numbers: the settings, built into matrices for standardised data."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,7 @@ import numpy as np
 from glskf_dist.config import ModelSettings
 from glskf_dist.kernels import build
 from glskf_dist.kernels.axis import Axis
-from glskf_dist.linalg.covariance import Covariance, restrict, to_dense
-from glskf_dist.linalg.kronecker import Product, scaled
+from glskf_dist.linalg.covariance import Covariance, to_dense
 from glskf_dist.model.factors import CovariancePrior, PrecisionPrior, Prior
 
 
@@ -31,13 +30,6 @@ class LocalTerm:
     covariances: Sequence[Covariance]
     empirical: tuple[int, ...] = ()
 
-    @property
-    def product(self) -> Product:
-        return scaled(self.covariances, self.weight)
-
-    def restrict(self, window: Sequence[np.ndarray]) -> "LocalTerm":
-        return replace(self, covariances=[restrict(*pair) for pair in zip(self.covariances, window, strict=True)])
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -48,6 +40,16 @@ class Problem:
     priors: Sequence[Prior | None]  # None is an empirical prior, which needs the data
     terms: Sequence[LocalTerm]
     amplitude: tuple[np.ndarray, np.ndarray] | None = None  # standardised levels, and the scale at each
+    known_factors: Mapping[int, np.ndarray] = field(default_factory=dict)  # by mode: those that are held fixed
+
+    @property
+    def is_empirical(self) -> bool:
+        return any(term.empirical for term in self.terms)
+
+    @property
+    def is_one_solve(self) -> bool:
+        """With no factors and no covariance to update, one local solve is the whole fit."""
+        return not (self.rank or self.is_empirical)
 
     @property
     def dense_axes(self) -> set[int]:

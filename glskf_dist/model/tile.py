@@ -23,6 +23,7 @@ class Local(NamedTuple):
 
     dual: Array
     field: Array
+    outcome: Array | None = None  # the steps and the residual of a solve inside this tile
 
 
 def standardise(block: Array, units: Units, dtype: str) -> Tile:
@@ -59,6 +60,11 @@ def local_targets(tile: Tile, factors: Sequence[np.ndarray]) -> Array:
     return targets if tile.amplitude is None else targets * tile.amplitude
 
 
+def totals(tile: Tile) -> np.ndarray:
+    """The number of readings, and the sum of their squares."""
+    return np.array([squares(tile.weights), squares(tile.values)])
+
+
 def squares(array: Array) -> float:
     return inner(array, array)
 
@@ -84,7 +90,7 @@ def sweep_sums(tile: Tile, local: Local | None, current: Array, previous: Array 
     return np.array(
         [
             inner(misfit, misfit if tile.amplitude is None else misfit * tile.weights),
-            inner(*local) if local else 0.0,
+            inner(local.dual, local.field) if local else 0.0,
             squares(current if previous is None else current - previous),
             squares(current),
         ]

@@ -11,6 +11,7 @@ import xarray as xr
 
 from glskf_dist.api import RESULT_VERSION, VERSION
 from glskf_dist.errors import InputError
+from glskf_dist.io.locations import location
 from glskf_dist.io.stores import check_output, open_dataset, staged
 from glskf_dist.report import fitting, pictures, series, text
 from glskf_dist.report.survey import Survey, take_survey
@@ -42,7 +43,7 @@ def write_report(
     Raises:
         InputError: The store is no result, or the page cannot be written.
     """
-    source, target = _location(store), _location(page)
+    source, target = location(store), location(page)
     if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
         raise InputError(f"{target} is no name for a page; give the result first, then a file that ends in .html")
     if scores is not None and not (
@@ -55,10 +56,6 @@ def write_report(
         html = _render(choose_view(result), source.name, scores)
     with staged(target) as draft:
         draft.write_text(html, encoding="utf-8", errors="replace")
-
-
-def _location(path: Any) -> Any:
-    return path if hasattr(path, "suffix") else Path(path)
 
 
 def _check_result(result: xr.Dataset, source: Path) -> None:

@@ -11,6 +11,7 @@ from glskf_dist.config import Amplitude, Config, Kernel, ModelSettings, Spread
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.model.problem import Units
 from glskf_dist.selection.atoms import Dictionary, dictionary
+from glskf_dist.selection.export import Group, residual_offsets
 from glskf_dist.selection.folds import predict
 from glskf_dist.selection.holdout import hold_out
 from glskf_dist.selection.intervals import calibrate
@@ -136,12 +137,6 @@ def _wins(errors: np.ndarray, rival: np.ndarray, clusters: Sequence[np.ndarray])
     return bool((rival - errors).sum() > max(float(chance), TRIFLE * rival.sum()))
 
 
-def residual_offsets(learner: Learner) -> np.ndarray:
-    """The log of the usual residual at each index of the coupled mode: all terms but the one that repeats."""
-    terms = range(1, len(learner.weights))
-    return np.log(sum(learner.weights[term] * learner.matrix(term, 0).diagonal() for term in terms) + 1e-10) / 2
-
-
 def search(sample: Sample, setting: Setting) -> Finding:
     values, given, seed = sample.values, setting.config.model, setting.config.solver.seed
     rng, observed = np.random.default_rng(seed), ~np.isnan(sample.values)
@@ -179,7 +174,7 @@ def search(sample: Sample, setting: Setting) -> Finding:
     return Finding(chosen.settings(), chosen.learner, spread, trials)
 
 
-def learn_group(sample: Sample, setting: Setting, finding: Finding) -> Learner:
+def learn_group(sample: Sample, setting: Setting, finding: Finding) -> Group:
     """The covariances among another group of the coupled mode, with all else as in `finding`."""
     learner = finding.learner.for_other_group(setting.dictionary(setting.structure.coupled))
     model = replace(finding.model, amplitude=None)
@@ -187,5 +182,4 @@ def learn_group(sample: Sample, setting: Setting, finding: Finding) -> Learner:
     if finding.model.amplitude:
         candidate.knots = (np.array(finding.model.amplitude.levels) - setting.units.mean) / setting.units.scale
     candidate.see(sample.values).learn(GROUP_STEPS)
-    learner.last = 0.0
-    return learner
+    return Group.of(learner)

@@ -8,20 +8,25 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from glskf_dist.config import Config, ModelSettings
-from glskf_dist.engine.runner import Runner, constant, task
+from glskf_dist.config import Config, ModelSettings, SolverSettings
+from glskf_dist.engine.graph import Call, as_task, call
+from glskf_dist.engine.regrid import Blocks
 from glskf_dist.engine.scan import Summary
+from glskf_dist.engine.shelf import Shelf
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.selection import automatic, folds, modes, profiles
-from glskf_dist.selection.export import local_terms
+from glskf_dist.selection.export import Group, local_terms
 from glskf_dist.selection.learner import NOISE_FLOOR
-from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_windows, read_sample, shrink
+from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_windows, read_samples, shrink
+
+LARGE = 2**24  # entries
+LARGE_CG_TOL = 5e-3  # its error is a hundredth of the fill's own, at half the time of the default
 
 log = logging.getLogger("glskf_dist")
 
 
 class Choice(NamedTuple):
-    model: ModelSettings
+    config: Config
     trials: list[dict[str, Any]]
 
 
@@ -33,18 +38,18 @@ class Subject:
     wanted: da.Array | None
     axes: Sequence[Axis]
     summary: Summary
-    runner: Runner
+    shelf: Shelf
 
     def axes_in(self, window: Window) -> list[Axis]:
         return [axis.take(indices) for axis, indices in zip(self.axes, window, strict=True)]
 
-    def on_sample(self, function: Callable[..., Any], windows: Sequence[Window], *arguments: Any) -> Any:
-        """The task `function(sample, *arguments)`."""
-        sample = read_sample(self.values, self.wanted, windows, self.summary)
-        return task(function, sample, *map(constant, arguments))
+    def samples(self, windows: Sequence[Blocks]) -> list[Call]:
+        return read_samples(self.values, self.wanted, windows, self.summary, self.shelf)
 
     def run(self, function: Callable[..., Any], windows: Sequence[Window], *arguments: Any) -> Any:
-        return self.runner.compute(self.on_sample(function, windows, *arguments))[0]
+        """`function(sample, *arguments)`, on a worker."""
+        (sample,) = self.samples([[[indices] for indices in window] for window in windows])
+        return self.shelf.runner.compute(call(function, sample, *arguments))[0]
 
     def pilot(self, entries: int) -> list[Window]:
         """A few evenly shaped tiles, for when little is known of the modes."""
@@ -75,7 +80,7 @@ def choose(subject: Subject, config: Config) -> Choice:
         small, axes = folds.restrict_model(model, subject.axes, windows[0]), subject.axes_in(windows[0])
         best, trials = subject.run(folds.cross_validate, windows, small, axes, subject.summary.units, config)
         model = replace(model, **best)
-    return Choice(replace(model, automatic=False), trials)
+    return Choice(replace(config, model=replace(model, automatic=False)), trials)
 
 
 def _fit_lengths(sample: Sample, model: ModelSettings, axes: Sequence[Axis]) -> ModelSettings:
@@ -96,32 +101,38 @@ def _automatic(subject: Subject, config: Config) -> Choice:
         for place, indices in enumerate(first[0])
     ]
 
-    def job(function: Callable[..., Any], group: np.ndarray, *arguments: Any) -> tuple[Any, automatic.Setting]:
-        windows = [
-            [group if whole[place] and place == coupled else part for place, part in enumerate(window)]
-            for window in first
-        ]
-        small = replace(config, model=folds.restrict_model(given, axes, windows[0]))
-        setting = automatic.Setting(subject.axes_in(windows[0]), whole, structure, subject.summary.units, small)
-        return subject.on_sample(function, windows, setting, *arguments), setting
+    def setting_of(group: np.ndarray) -> automatic.Setting:
+        window = [group if whole[place] and place == coupled else part for place, part in enumerate(first[0])]
+        small = replace(config, model=folds.restrict_model(given, axes, window))
+        return automatic.Setting(subject.axes_in(window), whole, structure, subject.summary.units, small)
 
     tile = " x ".join(f"{len(indices)} {axis.name}" for axis, indices in zip(axes, first[0], strict=True))
     log.info("search: learning the model on %d tile(s) of %s", len(first) * len(groups), tile)
-    main, setting = job(automatic.search, groups[0])
-    (finding,) = subject.runner.compute(main)
-    others = subject.runner.compute(*(job(automatic.learn_group, group, finding)[0] for group in groups[1:]))
-    learners = [finding.learner, *others]
+    setting = setting_of(groups[0])
+    finding = subject.run(automatic.search, first, setting)
+    learned = [Group.of(finding.learner)]
+    if others := groups[1:]:
+        windows = [[others if place == coupled else [part] for place, part in enumerate(window)] for window in first]
+        shared = as_task(finding)
+        jobs = [
+            call(automatic.learn_group, sample, setting_of(group), shared)
+            for sample, group in zip(subject.samples(windows), others, strict=True)
+        ]
+        learned += subject.shelf.runner.compute(*jobs, doing="search: groups")
 
     gamma = given.gamma or NOISE_FLOOR
-    offsets = np.concatenate([automatic.residual_offsets(learner) for learner in learners])
+    offsets = np.concatenate([group.offsets for group in learned])
     offsets = offsets[np.argsort(np.concatenate(groups))] if whole[coupled] else np.full(axes[coupled].size, offsets[0])
     model = replace(
         finding.model,
         fold=given.fold,
         gamma=gamma,
         factors={**finding.model.factors, **given.factors},
-        local=local_terms(learners, groups, axes, [axis - 1 for axis in setting.modes], gamma),
+        local=local_terms(finding.learner, learned, groups, axes, [axis - 1 for axis in setting.modes], gamma),
         amplitude=given.amplitude or finding.model.amplitude,
         spread=given.spread or replace(finding.spread, offsets=tuple(map(float, offsets))),
     )
-    return Choice(model, finding.trials)
+    solver = config.solver
+    if subject.values.size > LARGE and solver.cg_tol == SolverSettings.cg_tol:
+        solver = replace(solver, cg_tol=LARGE_CG_TOL)
+    return Choice(replace(config, model=model, solver=solver), finding.trials)

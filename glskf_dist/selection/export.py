@@ -1,12 +1,12 @@
 """What the learner found, as the local terms of a config."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from glskf_dist.config import Kernel, KernelSum, Term
+from glskf_dist.config.matrices import BlockDiagonal
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.kernels.build import covariance
 from glskf_dist.linalg.covariance import Covariance
@@ -34,19 +34,44 @@ def _commuting(matrices: Sequence[Covariance]) -> list[np.ndarray]:
 
 def _in_groups(blocks: Sequence[np.ndarray], groups: Sequence[np.ndarray]) -> Any:
     if len(blocks) == 1:
-        return blocks[0]
-    back = np.argsort(np.concatenate(groups))
-    return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))[back][:, back]
+        return blocks[0].astype(float)
+    return BlockDiagonal(groups, [block.astype(np.float32, copy=False) for block in blocks])
+
+
+def residual_offsets(learner: Learner) -> np.ndarray:
+    """The log of the usual residual at each index of the coupled mode: all terms but the one that repeats."""
+    terms = range(1, len(learner.weights))
+    return np.log(sum(learner.weights[term] * learner.matrix(term, 0).diagonal() for term in terms) + 1e-10) / 2
+
+
+class Group(NamedTuple):
+    """All that is kept of the learner of one group of the coupled mode."""
+
+    matrices: list[np.ndarray]
+    offsets: np.ndarray
+
+    @classmethod
+    def of(cls, learner: Learner) -> "Group":
+        matrices = [_storable(learner.matrix(term, 0)).astype(np.float32) for term in range(len(learner.weights))]
+        return cls(matrices, residual_offsets(learner))
+
+
+def blocks_of(size: int) -> list[np.ndarray]:
+    return np.array_split(np.arange(size), max(1, round(size / BLOCK)))
 
 
 def local_terms(
-    learners: Sequence[Learner], groups: Sequence[np.ndarray], axes: Sequence[Axis], places: Sequence[int], gamma: float
+    learner: Learner,
+    learned: Sequence[Group],
+    groups: Sequence[np.ndarray],
+    axes: Sequence[Axis],
+    places: Sequence[int],
+    gamma: float,
 ) -> tuple[Term, ...]:
-    """One learner for each group of the coupled mode. `places` gives each learner mode's axis, or -1 for the stack.
+    """`learned` holds each of the `groups`. `places` gives each learner mode's axis, or -1 for the stack.
 
     Only the ratio of the weights to gamma matters, so they are scaled to the gamma asked for.
     """
-    learner = learners[0]
     terms = range(len(learner.weights))
     by_mode: dict[str, list[KernelSum]] = {}
     for mode, place in enumerate(places):
@@ -54,7 +79,7 @@ def local_terms(
             continue
         axis, dictionary = axes[place], learner.dictionaries[mode]
         if dictionary.whole and mode == 0:
-            matrices = [_in_groups([_storable(each.matrix(term, 0)) for each in learners], groups) for term in terms]
+            matrices = [_in_groups([each.matrices[term] for each in learned], groups) for term in terms]
         elif dictionary.whole and axis.size <= EIGEN_LIMIT:
             matrices = _commuting([learner.matrix(term, mode) for term in terms])
         elif dictionary.whole or dictionary.smooth or axis.graph:
@@ -62,7 +87,7 @@ def local_terms(
             continue
         else:
             mixtures = [dictionary.mixture(learner.shares[mode][term]) for term in terms]
-            blocks = np.array_split(np.arange(axis.size), max(1, round(axis.size / BLOCK)))
+            blocks = blocks_of(axis.size)
             by_block = [_commuting([covariance(mix, axis.take(block)) for mix in mixtures]) for block in blocks]
             matrices = [_in_groups(parts, blocks) for parts in zip(*by_block, strict=True)]
         by_mode[axis.name] = [(Kernel("given", covariance=matrix, labels=axis.labels),) for matrix in matrices]

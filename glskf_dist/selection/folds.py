@@ -11,8 +11,12 @@ import numpy as np
 
 from glskf_dist.config import Config, Kernel, KernelSum, ModelSettings, SolverSettings
 from glskf_dist.engine.als import solve
+from glskf_dist.engine.budget import Budget
+from glskf_dist.engine.plan import plan_tiles
 from glskf_dist.engine.runner import Runner
+from glskf_dist.engine.shelf import Shelf
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.linalg.covariance import restrict
 from glskf_dist.model.problem import Units, build_problem
 from glskf_dist.selection.holdout import disjoint_folds
 from glskf_dist.selection.sample import Sample, Window
@@ -36,7 +40,7 @@ def restrict_model(model: ModelSettings, axes: Sequence[Axis], window: Window) -
 
     def cut(kernel: Kernel, index: np.ndarray) -> Kernel:
         matrices = {key: getattr(kernel, key) for key in ("covariance", "precision")}
-        given: Any = {key: matrix[index][:, index] for key, matrix in matrices.items() if matrix is not None}
+        given: Any = {key: restrict(matrix, index) for key, matrix in matrices.items() if matrix is not None}
         return replace(kernel, labels=None, **given)
 
     def cut_all(modes: Mapping[str, KernelSum]) -> dict[str, KernelSum]:
@@ -49,9 +53,10 @@ def restrict_model(model: ModelSettings, axes: Sequence[Axis], window: Window) -
 def predict(tiles: np.ndarray, model: ModelSettings, axes: Sequence[Axis], units: Units, solver: SolverSettings) -> Any:
     """The standardised estimate of the solver on each of a stack of standardised tiles."""
     problem, runner, estimates = build_problem(model, axes, units), Runner(), []
+    plan = plan_tiles(tiles.shape[1:], problem, Budget.of(runner, solver.dtype), {})
     for tile in tiles:
         values = da.from_array(tile.astype(float) * units.scale + units.mean, chunks=-1, name=False)
-        solution = solve(values, problem, solver, runner)
+        solution = solve(values, problem, solver, plan, Shelf(runner))
         estimates.append(runner.compute(solution.global_part + solution.local_part)[0])
     return np.array(estimates, dtype=np.float32)
 

@@ -14,6 +14,7 @@ import scipy.ndimage
 import scipy.optimize
 
 from glskf_dist.config import Spread
+from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.linalg.arrays import along
@@ -28,6 +29,7 @@ LEVEL_KNOTS = (0.0, 0.03, 0.15, 0.5, 0.85, 0.97, 1.0)
 LIMITS = [(None, None), (0.1, None), (0.0, None), (0.0, None), (0.0, None)]
 FEATURES_BESIDE_LEVELS = 9
 MOST_ERRORS = 60_000
+MANY_SENSORS = 256
 
 
 def _features(
@@ -36,9 +38,8 @@ def _features(
     company: np.ndarray,
     offset: np.ndarray,
     smooth: Sequence[int],
-    levels: Sequence[float],
 ) -> Iterator[np.ndarray]:
-    """`filled` is standardised. The next three broadcast against it.
+    """All features but the level. `filled` is standardised, and the next three broadcast against it.
 
     `company` is the share observed along the coupled mode, and `offset` the log of the entry's usual residual.
     """
@@ -71,8 +72,6 @@ def _features(
         yield np.log((nearby(slope * seen, radius) + 0.025) / (density + 0.05) + 0.05)
     yield np.log(nearby(slope, 1) + 0.2)
     yield np.broadcast_to(offset.astype(np.float32), filled.shape)
-    for hat in np.eye(len(levels)):
-        yield np.interp(filled, levels, hat)
 
 
 def calibrate(
@@ -95,9 +94,9 @@ def calibrate(
         training.mean(axis=coupled, keepdims=True),
         along(offsets, coupled, values.ndim),
         [axis + 1 for axis in structure.smooth],
-        list(levels),
     )
-    design = np.column_stack([feature[held] for feature in features]).astype(float)
+    hats = [np.interp(estimate[held], levels, hat) for hat in np.eye(len(levels))]
+    design = np.column_stack([*(feature[held] for feature in features), *hats]).astype(float)
     errors = np.abs(estimate - values)[held].astype(float)
     coefficients = np.zeros(design.shape[1])
     coefficients[1] = LIMITS[1][0]
@@ -154,8 +153,12 @@ def check_spread(spread: Spread, axes: Sequence[Axis]) -> None:
 
 def _block_size(filled: np.ndarray, *others: np.ndarray, smooth: list[int], spread: Spread) -> np.ndarray:
     observed, company, offset = others
-    features = _features((filled - spread.centre) / spread.scale, observed, company, offset, smooth, spread.levels)
-    return np.exp(sum(weight * feature for weight, feature in zip(spread.coefficients, features, strict=True)))
+    filled = (filled - spread.centre) / spread.scale
+    weights, by_level = np.split(np.array(spread.coefficients), [FEATURES_BESIDE_LEVELS])
+    total = np.interp(filled, spread.levels, by_level).astype(np.float32)
+    for weight, feature in zip(weights, _features(filled, observed, company, offset, smooth), strict=True):
+        total += np.float32(weight) * feature
+    return np.exp(total).astype(float)
 
 
 def _spread_over(array: da.Array, other: da.Array) -> da.Array:
@@ -166,7 +169,9 @@ def _spread_over(array: da.Array, other: da.Array) -> da.Array:
     return da.broadcast_to(array.rechunk(chunks), other.shape, chunks=other.chunks)
 
 
-def half_width(values: da.Array, estimate: da.Array, spread: Spread, axes: Sequence[Axis], coverage: float) -> da.Array:
+def half_width(
+    values: da.Array, estimate: da.Array, spread: Spread, axes: Sequence[Axis], coverage: float, runner: Runner
+) -> da.Array:
     """Half the width of the interval at each entry, in the data's units."""
     names = [axis.name for axis in axes]
     smooth = [names.index(name) for name in spread.modes]
@@ -176,6 +181,9 @@ def half_width(values: da.Array, estimate: da.Array, spread: Spread, axes: Seque
     values = values.rechunk(estimate.chunks)
     observed, coupled = ~da.isnan(values), names.index(spread.coupled)
     company = observed.mean(axis=coupled, keepdims=True, dtype=np.float32)
+    if observed.numblocks[coupled] > 1 and observed.shape[coupled] >= MANY_SENSORS:
+        # Left lazy, it would make each chunk of the result read a whole row of chunks.
+        company = da.from_array(runner.compute(company)[0], name=False)
     offset = along(da.from_array(np.array(spread.offsets, dtype=np.float32)), coupled, len(axes))
     size = da.map_overlap(
         partial(_block_size, smooth=smooth, spread=spread),

@@ -15,11 +15,12 @@ import numpy as np
 
 from glskf_dist.linalg.arrays import unfolding
 from glskf_dist.linalg.covariance import Covariance, weighted_sum
+from glskf_dist.linalg.gaps import GapSystem
 from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance, invert_lower
 from glskf_dist.selection.atoms import TERM_VARIANCES, Dictionary
 
 NOISE_FLOOR = 1e-5
-GAP_STEPS = 14
+GAP_STEPS = 8
 MIXTURE_STEPS = 4  # before matrices leave their dictionaries
 SCALE_PRIOR = 5.0  # pseudo-observations that hold an index's variance to the common one
 MATRIX_PRIOR = 1.0  # pseudo-observations for each row of a matrix, which hold it to its mixture
@@ -133,25 +134,26 @@ class Learner:
         floor, flat = NOISE_FLOOR * np.eye(like.shape[0]), [np.ones(size) for size in like.shape[1:]]
         return SpectralCovariance([*coupled, floor], [*spectra, flat], bases, like), spectra
 
-    def _complete(self, model: SpectralCovariance, values: np.ndarray, levels: Levels | None, steps: int) -> tuple:
+    def _complete(self, system: GapSystem, values: np.ndarray, levels: Levels | None, steps: int) -> tuple:
         gaps = np.isnan(values)
         amplitude = np.float32(1) if levels is None or self.amplitude is None else levels.interpolate(self.amplitude)
         start = np.where(gaps, self.last, values) / amplitude
-        completed, dual = model.complete(start, np.flatnonzero(gaps), steps)
+        completed, dual = system.complete(start, steps)
         self.last = completed * amplitude
         return completed, dual
 
     def predict(self, values: np.ndarray, levels: Levels | None = None, steps: int = 3 * GAP_STEPS) -> np.ndarray:
         """`values` with the gaps at their conditional mean."""
-        self._complete(self.spectral(values)[0], values, levels, steps)
+        self._complete(GapSystem(self.spectral(values)[0], np.flatnonzero(np.isnan(values))), values, levels, steps)
         return np.asarray(self.last)
 
     def step(self, values: np.ndarray, levels: Levels | None = None) -> None:
         model, spectra = self.spectral(values)
         gaps = np.isnan(values)
-        completed, dual = self._complete(model, values, levels, GAP_STEPS)
+        system = GapSystem(model, np.flatnonzero(gaps))
+        completed, dual = self._complete(system, values, levels, GAP_STEPS)
         probe = model.draw(self.rng.standard_normal(values.shape, dtype=np.float32))
-        probe_dual = model.complete(probe, np.flatnonzero(gaps), GAP_STEPS)[1]
+        probe_dual = system.complete(probe, GAP_STEPS)[1]
         if levels is not None and self.amplitude is not None and not self.only_coupled:
             seen, expected = (
                 levels.share_out(energy * ~gaps, len(self.amplitude))

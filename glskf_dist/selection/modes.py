@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from glskf_dist.engine.scan import Summary
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.kernels.partition import split_graph
 from glskf_dist.linalg.spectral import EIGEN_LIMIT
 from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_windows, shrink
 
 SHORTEST_SMOOTH = 8
 SHORTEST_WINDOW = 14  # of a repeated mode: two weeks, where it counts days
-GROUP_SIZE = 384
+GROUP_SIZES = (32, 384)
+STORED_ENTRIES = 2**20  # of one term's matrix on the coupled mode: more sensors get smaller groups
 CYCLE_SHARE = 0.1
 
 
@@ -56,9 +57,9 @@ def _smoothness(values: np.ndarray, place: int, axis: Axis) -> float:
     return 0.0
 
 
-def find_structure(sample: Sample, axes: Sequence[Axis], sizes: Sequence[int]) -> Structure:
-    """`axes` describe the sample's window, and `sizes` are the full lengths."""
-    scores = [_smoothness(sample.values, place + 1, axis) for place, axis in enumerate(axes)]
+def find_structure(sample: Sample | None, axes: Sequence[Axis], sizes: Sequence[int]) -> Structure:
+    """`axes` describe the sample's window, and `sizes` are the full lengths. With no sample, what can be smooth is."""
+    scores = [_smoothness(sample.values, place + 1, axis) if sample else 1.0 for place, axis in enumerate(axes)]
     places = range(len(axes))
     free = [place for place in places if not axes[place].graph and axes[place].role != "day"]
     long = [place for place in free if sizes[place] >= SHORTEST_SMOOTH and not axes[place].categorical]
@@ -84,8 +85,8 @@ def coupled_groups(axis: Axis, is_smooth: bool) -> list[np.ndarray]:
     """The indices of the coupled mode, in groups small enough for a dense covariance. Neighbours stay together."""
     if axis.size <= EIGEN_LIMIT or is_smooth:
         return [np.arange(axis.size)]
-    order = reverse_cuthill_mckee(axis.graph.edges, symmetric_mode=True) if axis.graph else np.arange(axis.size)
-    return [np.sort(group).astype(int) for group in np.array_split(order, math.ceil(axis.size / GROUP_SIZE))]
+    count = math.ceil(axis.size / np.clip(STORED_ENTRIES // axis.size, *GROUP_SIZES))
+    return split_graph(axis.graph.edges, count) if axis.graph else np.array_split(np.arange(axis.size), count)
 
 
 def learning_windows(

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 
-from glskf_dist.engine.runner import task
+from glskf_dist.engine.graph import Call, call
+from glskf_dist.engine.regrid import Blocks
 from glskf_dist.engine.scan import Summary
+from glskf_dist.engine.shelf import Shelf
 
 MOST_TILES = 4
 
@@ -47,23 +48,16 @@ def place_windows(summary: Summary, lengths: Sequence[int], count: int) -> list[
     return windows
 
 
-def _cut(array: da.Array, windows: Sequence[Window]) -> da.Array:
-    tiles = []
-    for window in windows:
-        tile = array
-        for axis, indices in enumerate(window):
-            run = indices[-1] - indices[0] == len(indices) - 1
-            tile = tile[(slice(None),) * axis + (slice(indices[0], indices[-1] + 1) if run else indices,)]
-        tiles.append(tile.rechunk(-1))
-    return da.stack(tiles).rechunk(-1)
+def _standardise(count: int, mean: float, scale: float, *tiles: np.ndarray) -> Sample:
+    """`tiles` are those of the values, and then those of the mask if there is one."""
+    standard = np.ascontiguousarray((np.array(tiles[:count], dtype=float) - mean) / scale, dtype=np.float32)
+    gaps = np.isnan(standard)
+    return Sample(standard, gaps & (np.array(tiles[count:]) > 0) if tiles[count:] else gaps)
 
 
-def _standardise(values: np.ndarray, wanted: np.ndarray | None, mean: float, scale: float) -> Sample:
-    standard = np.ascontiguousarray((values.astype(float) - mean) / scale, dtype=np.float32)
-    return Sample(standard, np.isnan(standard) if wanted is None else np.isnan(standard) & (wanted > 0))
-
-
-def read_sample(values: da.Array, wanted: da.Array | None, windows: Sequence[Window], summary: Summary) -> Delayed:
-    """The task that reads a `Sample`: it is cut and used on a worker, not on the driver."""
-    cuts = [None if array is None else _cut(array, windows).to_delayed().item() for array in (values, wanted)]
-    return task(_standardise, *cuts, *summary.units)
+def read_samples(
+    values: da.Array, wanted: da.Array | None, windows: Sequence[Blocks], summary: Summary, shelf: Shelf
+) -> list[Call]:
+    """A `Sample` for each block of `windows`, from one pass. They are cut and used on workers, not on the driver."""
+    cuts = [shelf.blocks(array, blocks) for array in (values, wanted) if array is not None for blocks in windows]
+    return [call(_standardise, len(windows), *summary.units, *tiles) for tiles in zip(*cuts, strict=True)]

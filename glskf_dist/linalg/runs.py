@@ -1,0 +1,86 @@
+"""A preconditioner for the gaps of a tensor that solves each run of gaps along one axis on its own.
+
+A long outage is smooth inside, so point Jacobi needs about as many steps as the outage has entries. The Cholesky
+factor of a leading block is the leading block of the factor, so one matrix serves runs of every length.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from glskf_dist.linalg.arrays import Array, beside, namespace, to_host
+from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
+
+SHORTEST = 4
+LONGEST = 512  # a longer run is solved in pieces
+
+
+def _runs(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, the start and the length of each run of at least `SHORTEST` in a boolean matrix."""
+    width = missing.shape[1] + 1
+    padded = np.zeros(len(missing) * width + 1, dtype=bool)
+    padded[1:].reshape(-1, width)[:, :-1] = missing
+    edges = np.flatnonzero(padded[1:] != padded[:-1])
+    starts, lengths = edges[::2], edges[1::2] - edges[::2]
+    starts, lengths = starts[lengths >= SHORTEST], lengths[lengths >= SHORTEST]
+    pieces = -(-lengths // LONGEST)
+    skipped = (np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)) * LONGEST
+    rows, starts = np.divmod(np.repeat(starts, pieces) + skipped, width)
+    return rows, starts, np.minimum(np.repeat(lengths, pieces) - skipped, LONGEST)
+
+
+def _inverse_root(basis: Basis, spectrum: np.ndarray, positions: np.ndarray, like: Array) -> Array:
+    """The inverse Cholesky factor of the matrix with this `spectrum`, on `positions` of the axis."""
+    rows = basis.rows(positions)
+    block = (rows * spectrum) @ rows.T
+    return beside(invert_lower(np.linalg.cholesky(block + 1e-6 * np.eye(len(block)))), like)
+
+
+class RunSolver:
+    """An approximate inverse of the precision among `gaps`, once that is scaled to a unit diagonal."""
+
+    def __init__(self, model: SpectralCovariance, gaps: Array) -> None:
+        diagonals = model.precision_diagonals()
+        others = [tuple(k for k in range(1, diagonals.ndim) if k != axis) for axis in range(1, diagonals.ndim)]
+        by_row = [to_host(diagonals.mean(axis=summed) if summed else diagonals) for summed in others]
+        # The geometric mean over the coupled axis: a few very noisy rows must not set the shape for all.
+        spectra = [np.exp(np.log(rows / rows.mean(axis=1, keepdims=True)).mean(axis=0)) for rows in by_row]
+        # Runs lie along the axis whose neighbours tell most about each other.
+        axis = int(np.argmax([(1 / spectrum).mean() for spectrum in spectra]))
+        spectrum = spectra[axis] / spectra[axis].mean()
+        self.batches = list(self._batches(model, axis + 1, spectrum, gaps))
+
+    @staticmethod
+    def _batches(model: SpectralCovariance, axis: int, spectrum: np.ndarray, gaps: Array) -> Iterator[tuple]:
+        xp, size = namespace(gaps), model.shape[axis]
+        numbers = np.full(model.shape, -1, dtype=np.int32)
+        numbers.reshape(-1)[to_host(gaps).astype(int)] = np.arange(len(gaps))
+        numbers = np.moveaxis(numbers, axis, -1).reshape(-1, size)
+        rows, starts, lengths = _runs(numbers >= 0)
+        # A run at either end of the axis is held on one side only, and is read from the free side.
+        sides = np.where(starts == 0, 0, np.where(starts + lengths == size, 1, 2))
+        widths = np.minimum(2 ** np.ceil(np.log2(np.maximum(lengths, 8))).astype(int), size)
+        for side in np.unique(sides):
+            most = int(widths[sides == side].max())
+            positions = np.arange(most) + ((size - most) // 2 if side == 2 else 0)
+            positions = size - 1 - positions if side == 1 else positions
+            root = _inverse_root(model.bases[axis - 1], spectrum, positions, model.total)
+            for width in np.unique(widths[sides == side]):
+                chosen, steps = (sides == side) & (widths == width), np.arange(width)
+                inside = steps < lengths[chosen, None]
+                places = size - 1 - steps if side == 1 else starts[chosen, None] + steps
+                members = numbers[rows[chosen, None], np.where(inside, places, 0)]
+                yield (
+                    xp.asarray(np.where(inside, members, 0).astype(int)),
+                    beside(inside, root),
+                    xp.asarray(np.flatnonzero(inside)),
+                    xp.asarray(members[inside].astype(int)),
+                    xp.ascontiguousarray(root[:width, :width]),
+                )
+
+    def __call__(self, residual: Array) -> Array:
+        out = residual.copy()
+        for sources, inside, kept, targets, root in self.batches:
+            # The factor is lower triangular, so what pads a run reaches only entries that the mask then clears.
+            out[targets] = ((residual.take(sources) @ root.T * inside) @ root).take(kept)
+        return out

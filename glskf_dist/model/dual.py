@@ -1,0 +1,131 @@
+"""Flexible CG on the dual system (O K_R O' + gamma I) z = l, over one tile or across many."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from glskf_dist.linalg.arrays import Array, beside, namespace
+from glskf_dist.model.local import LocalSystem
+from glskf_dist.model.tile import Local, Tile, inner, squares
+
+GAP_MARGIN = 10  # the error gathers in a few long outages, so its norm must be smaller for the same worst entry
+QUIET_SECONDS = 2
+
+log = logging.getLogger("glskf_dist")
+
+
+class Outcome(NamedTuple):
+    steps: int
+    residual: float  # relative to the right-hand side
+
+
+class Space(Protocol):
+    """Where the vectors live. Each method applies a function of tiles: to use, to hold, or to sum over the tiles."""
+
+    def cache(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
+    def keep(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
+
+
+class _Here:
+    def cache(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments)
+
+    keep = total = cache
+
+
+def zero(tile: Tile) -> Local:
+    zeros = namespace(tile.values).zeros_like(tile.values)
+    return Local(zeros, zeros)
+
+
+def _residual(tile: Tile, targets: Array, local: Local, gamma: float) -> Array:
+    return targets - local.field * (tile.weights > 0) - gamma * local.dual
+
+
+def _coupling(left: Local, right: Local, gamma: float) -> float:
+    """left' (O K O' + gamma I) right. A dual is zero in the gaps, which does the masked slicing."""
+    return inner(left.dual, right.field) + gamma * inner(left.dual, right.dual)
+
+
+def _line_sums(search: Local, last: Local | None, residual: Array, gamma: float) -> np.ndarray:
+    overlap = _coupling(search, last, gamma) if last else 0.0
+    return np.array([inner(search.dual, residual), _coupling(search, search, gamma), overlap])
+
+
+def _add(base: Local, step: float, direction: Local) -> Local:
+    return Local(base.dual + step * direction.dual, base.field + step * direction.field)
+
+
+def _scale(local: Local, step: float) -> Local:
+    return Local(step * local.dual, step * local.field)
+
+
+class DualProblem(NamedTuple):
+    """`precondition` takes a residual and the relative accuracy that is worth reaching, and gives a direction."""
+
+    space: Space
+    tiles: Any
+    targets: Any
+    gamma: float
+    precondition: Callable[[Any, float], Any]
+
+    def rescaled(self, state: Any) -> Any:
+        """A dual fitted under another covariance has about the right shape but the wrong size."""
+        slope, own, _ = map(float, self.space.total(_line_sums, state, None, self.targets, self.gamma))
+        return self.space.keep(_scale, state, slope / own if own else 0.0)
+
+    def solve(
+        self, state: Any, tol: float, max_steps: int, save: Callable[[Any], Any] | None = None
+    ) -> tuple[Any, Outcome]:
+        """Go on from `state`. After each step, `save` may swap it for a stored copy."""
+        space, tiles, targets, gamma, precondition = self
+        size = space.total(squares, targets) ** 0.5
+        if size == 0:
+            return space.keep(zero, tiles), Outcome(0, 0.0)
+        direction: Any = None
+        steps, curvature, spoke = 0, 1.0, time.monotonic()
+        while True:
+            residuals = space.cache(_residual, tiles, targets, state, gamma)
+            relative = space.total(squares, residuals) ** 0.5 / size
+            if relative <= tol or steps == max_steps:
+                return state, Outcome(steps, relative)
+            if time.monotonic() - spoke > QUIET_SECONDS:
+                progress, spoke = {"change": relative, "tol": tol}, time.monotonic()
+                log.info("local solve: step %d, residual %.1e", steps, relative, extra=progress)
+            steps += 1
+            search = precondition(residuals, 0.7 * tol / relative)
+            # The preconditioner is neither fixed nor symmetric, so each direction is made conjugate to the last.
+            slope, own, overlap = map(float, space.total(_line_sums, search, direction, residuals, gamma))
+            direction = space.keep(_add, search, -overlap / curvature, direction) if direction else search
+            curvature = own - overlap**2 / curvature
+            if not curvature > 0:
+                return state, Outcome(steps, relative)
+            state = space.keep(_add, state, slope / curvature, direction)
+            state = save(state) if save else state
+
+
+def solve_tile(
+    system: LocalSystem, tile: Tile, targets: Array, start: Local | None, stale: bool, tol: float, max_steps: int
+) -> Local:
+    """The whole local step of a tile that shares no covariance with another."""
+    gamma = system.gamma
+    if system.commutes(tol):
+        xp, observed = namespace(targets), tile.weights > 0
+        guess = targets if start is None else xp.where(observed, targets, start.field)
+        found = system.complete(guess, tol / GAP_MARGIN, max_steps, warm=start is not None)
+        dual = found.dual * observed
+        state, outcome = Local(dual, found.tensor - gamma * dual), Outcome(found.steps, found.residual * GAP_MARGIN)
+    else:
+
+        def precondition(residual: Array, accuracy: float) -> Local:
+            dual = system.solve(residual, accuracy)
+            return Local(dual, system.covariance.multiply(dual))
+
+        problem = DualProblem(_Here(), tile, targets, gamma, precondition)
+        start = zero(tile) if start is None else problem.rescaled(start) if stale else start
+        state, outcome = problem.solve(start, tol, max_steps)
+    return state._replace(outcome=beside(outcome, targets))
