@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -70,9 +71,12 @@ def main() -> bool:
     steps = arguments.rows // SENSORS
     for order in arguments.order:
         # A child starts with its parent's peak memory, so this process leaves the heavy work to another.
-        with tempfile.TemporaryDirectory(dir=arguments.folder) as folder, get_context("spawn").Pool(1) as helper:
+        with (
+            tempfile.TemporaryDirectory(dir=arguments.folder) as folder,
+            ProcessPoolExecutor(1, get_context("spawn")) as worker,
+        ):
             table, store = Path(folder, "long.csv"), Path(folder, "long.zarr")
-            helper.apply(write, (table, steps, order))
+            worker.submit(write, table, steps, order).result()
             for _ in range(arguments.repeats):
                 streaming, _ = measure("-c", STREAM, table)
                 seconds, peak = measure("-m", "glskf_dist", "ingest", table, store, "--overwrite")
@@ -82,7 +86,7 @@ def main() -> bool:
                     flush=True,
                 )
                 missed |= seconds > MOST_RATIO * streaming or peak > MOST_BYTES
-            helper.apply(check, (store, steps))
+            worker.submit(check, store, steps).result()
     return missed
 
 

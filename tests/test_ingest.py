@@ -44,6 +44,14 @@ def test_row_of_a_sensor_and_day(pattern):
     assert_holds(read(sensor_days(map(pattern.format, range(24)))))
 
 
+def test_numbered_columns_of_one_site_need_the_layout():
+    days = sensor_days(f"V{slot:02}" for slot in range(24))[:2].drop(columns="Site")
+    with pytest.raises(InputError, match="--layout wide or --layout days"):
+        read(days)
+    assert_holds(read(days, layout="days"), WIDE[["007"]].set_axis(["value"], axis=1))
+    assert read(days, layout="wide").shape == (24, 2)
+
+
 def test_site_with_two_directions_gives_two_sensors():
     days = sensor_days(f"V{slot:02}" for slot in range(24))
     days.insert(1, "Arm", [1, 1, 2, 2, 1, 1])
@@ -171,8 +179,8 @@ def test_store_has_a_version_and_chunks_of_whole_days(monkeypatch):
 
 
 def test_partitioned_parquet_takes_the_id_from_its_folders():
-    LONG.replace({"Süd": "West"}).to_parquet("archive", partition_cols=["sensor"], index=False)
-    assert_holds(read(Path("archive")), WIDE.rename(columns={"Süd": "West"}))
+    LONG.assign(run=3, shape=b"\xff").to_parquet("archive", partition_cols=["run", "sensor"], index=False)
+    assert_holds(read(Path("archive")))
 
 
 def test_workbook_is_read_from_its_sheet_of_readings(monkeypatch):

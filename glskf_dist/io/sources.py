@@ -105,7 +105,7 @@ def open_table(path: Path, reading: Reading) -> Table:
     if kind == "excel" and path.suffix.lower() == ".zip":
         raise InputError(f"{path} is a zip archive; unpack it, and give the tables in it")
     if kind == "parquet":
-        return parquet.open_parquet(path)
+        return parquet.open_parquet(path, reading)
     if kind == "hdf":
         return hdf.open_hdf(path, reading.var)
     return excel.open_excel(path, reading) if kind == "excel" else text.open_text(path, reading)

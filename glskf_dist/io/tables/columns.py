@@ -60,8 +60,7 @@ def find_plan(sample: Sample, reading: Reading, earlier_ids: list[str]) -> Plan:
 
     if time.whole_days and reading.layout in (None, "days"):
         has_id = ids or reading.layout or any(vocabulary.id_rank(names[column]) for column in free)
-        numbered = True if has_id or _repeats(sample, time.columns) else None
-        slots = find_slots(sample, values or free, numbered)
+        slots = find_slots(sample, values or free, bool(has_id) or _repeats(sample, time.columns))
         if not slots and reading.layout and values:
             slots = {column: number * DAY // len(values) for number, column in enumerate(values)}
         if slots:

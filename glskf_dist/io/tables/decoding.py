@@ -17,7 +17,7 @@ from glskf_dist.io.tables.table import Notes
 
 BLOCK_BYTES = 2**23
 LONGEST_LINE = 2**26
-MAGIC = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "xz"}
+MAGIC = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz"}
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -80,7 +80,8 @@ def _create(store: Path, name: str, placing: Placing, coordinates: dict[str, Any
     coordinates = coordinates | {"sensor": np.array(coordinates["sensor"], object)}
     dataset = xr.Dataset({name: (DIMS, empty)}, coordinates, VERSION)
     encoding = {"chunks": placing.chunks, "compressors": BloscCodec(cname="lz4", shuffle="noshuffle")}
+    target = store if isinstance(store, Path) else str(store)  # Zarr takes a URL only as text
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*Zarr (V3|format 3) specification.*")
-        dataset.to_zarr(store, mode="w-", encoding={name: encoding}, compute=False, safe_chunks=False)
-    return zarr.open_array(store, path=name, mode="r+")
+        dataset.to_zarr(target, mode="w-", encoding={name: encoding}, compute=False, safe_chunks=False)
+    return zarr.open_array(target, path=name, mode="r+")

@@ -98,11 +98,10 @@ def _clock_columns(sample: Sample, free: list[int]) -> list[int]:
     return hours[:1] + [column for column, name in numbers.items() if hours and name in ("minute", "min")][:1]
 
 
-def find_slots(sample: Sample, free: list[int], numbered: bool | None) -> dict[int, int]:
+def find_slots(sample: Sample, free: list[int], has_ids: bool) -> dict[int, int]:
     """The columns that are slots of a day, each with its time since midnight.
 
-    They are named by clock times, in the header or next to it. Or they are numbered and as many as a day has slots,
-    which counts only if `numbered`, or if it is None and their names say "hour".
+    They are named by clock times, in the header or next to it, or else numbered and as many as a day has slots.
     """
     for row in (sample.names, *sample.table.other_headers):
         slots = {column: clock_of(row[column])[0] for column in free if column < len(row) and is_clock(row[column])}
@@ -117,14 +116,28 @@ def find_slots(sample: Sample, free: list[int], numbered: bool | None) -> dict[i
         if match := re.fullmatch(r"(\D*)(\d{1,4})(\D*)", fold(sample.names[column])):
             runs.setdefault(match[1] + match[3], {})[column] = int(match[2])
     stem, run = max(runs.items(), key=lambda item: len(item[1]), default=("", {}))
-    if len(run) < 2 or not (numbered or (numbered is None and re.fullmatch(r"(h|hr|hour|he)[\W_]*", stem))):
+    slots = _numbered_slots(run)
+    if has_ids or not slots or re.fullmatch(r"(h|hr|hour|he|slot)[\W_]*", stem):
+        return slots
+    if vocabulary.id_rank(stem) or stem == "s":
         return {}
-    first = min(run.values())
-    if first <= 1 and sorted(run.values()) == list(range(first, first + len(run))) and len(run) in SLOTS_A_DAY:
-        return {column: (number - first) * DAY // len(run) for column, number in run.items()}
-    clocks = [clock_of(f"{number:04}")[0] for number in run.values()]
-    even = NONE not in clocks and len(run) in SLOTS_A_DAY and set(np.diff(clocks)) == {DAY // len(run)}
-    return dict(zip(run, clocks, strict=True)) if even else {}
+    raise InputError(
+        f"the {len(run)} numbered columns of {sample.table.source} could be sensors or the slots of a day; "
+        "pass --layout wide or --layout days"
+    )
+
+
+def _numbered_slots(numbers: dict[int, int]) -> dict[int, int]:
+    """From 0 or 1 upward, or as clock times with no colon."""
+    count = len(numbers)
+    if count not in SLOTS_A_DAY:
+        return {}
+    first = min(numbers.values())
+    if first <= 1 and sorted(numbers.values()) == list(range(first, first + count)):
+        return {column: (number - first) * DAY // count for column, number in numbers.items()}
+    clocks = [clock_of(f"{number:04}")[0] for number in numbers.values()]
+    even = NONE not in clocks and set(np.diff(clocks)) == {DAY // count}
+    return dict(zip(numbers, clocks, strict=True)) if even else {}
 
 
 def stamps_in_header(sample: Sample) -> bool:
