@@ -224,11 +224,13 @@ def test_pandas_hdf5_is_read_without_unpickling():
     assert "unpickled" not in files()
 
 
-def test_urls_and_their_globs_are_read():
+def test_urls_serve_as_globs_and_as_the_output():
     memory = fsspec.filesystem("memory")
     memory.pipe({"/exports/a.csv": csv(LONG[:70]).encode(), "/exports/b.parquet": LONG[70:].to_parquet(index=False)})
     try:
         assert_holds(read(["memory://exports/*.*"]))
+        ingest("memory://exports/*.*", "memory://exports/out.zarr")
+        assert_holds(xr.open_zarr("memory://exports/out.zarr")["flow"])
     finally:
         memory.rm("/exports", recursive=True)
 

@@ -2,7 +2,6 @@
 
 import glob
 import os
-import re
 import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
@@ -15,6 +14,7 @@ from upath import UPath
 
 from glskf_dist.errors import InputError
 from glskf_dist.io import arrays
+from glskf_dist.io.locations import location
 from glskf_dist.io.options import FOR_ARRAYS, FOR_BOTH, Reading, flag
 from glskf_dist.io.reading import split_name
 from glskf_dist.io.stores import check_output, open_dataset
@@ -29,17 +29,9 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".gz", ".bz2", ".xz", ".parquet", ".pq
 
 def locate(name: Any) -> Path:
     """A local path, or an fsspec URL as a `UPath`."""
-    if isinstance(name, Path | UPath):
-        return cast(Path, name)
-    if not isinstance(name, str | os.PathLike):
+    if not isinstance(name, str | os.PathLike | UPath):
         raise InputError(f"a file is given as {type(name).__name__}; give its path or URL")
-    if not re.match(r"[a-zA-Z][\w+.-]+://", str(name)):
-        return Path(name)
-    try:
-        path = UPath(name)
-        return Path(path.path) if path.fs.protocol[0] == "file" else cast(Path, path)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"cannot open {name} ({error}); install its fsspec package, or check the URL") from None
+    return cast(Path, location(name))
 
 
 def expand(names: Iterable[Any]) -> list[Path]:
