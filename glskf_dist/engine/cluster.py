@@ -10,9 +10,12 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 
+from glskf_dist.engine.tls import Certificates
 from glskf_dist.errors import InputError
 
+IN_PROCESS_ENTRIES = 2**24  # a larger input gets a local cluster even if none was asked for
 JOIN_SECONDS = 10
+CONNECT_TIMEOUT = "distributed.comm.timeouts.connect"
 WAIT_FOR_WORKER_SECONDS = 600
 BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -20,7 +23,9 @@ log = logging.getLogger("glskf_dist")
 
 
 @contextmanager
-def local_cluster(workers: int, threads: int | None = None, memory_limit: str | None = None) -> Iterator[Any]:
+def local_cluster(
+    workers: int, threads: int | None = None, memory_limit: str | None = None, *, tls: Certificates | None = None
+) -> Iterator[Any]:
     """A client of `workers` processes that listen on loopback only: a scheduler runs any code it is sent."""
     if memory_limit:
         try:
@@ -37,6 +42,7 @@ def local_cluster(workers: int, threads: int | None = None, memory_limit: str | 
             threads_per_worker=threads,
             memory_limit=memory_limit or "auto",
             host="127.0.0.1",
+            security=tls.security() if tls else None,
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.ERROR,
@@ -48,14 +54,38 @@ def local_cluster(workers: int, threads: int | None = None, memory_limit: str | 
 
 
 @contextmanager
-def joined_cluster(address: str) -> Iterator[Any]:
-    """A client of a running scheduler that has at least one worker."""
+def joined_cluster(
+    address: str, *, tls: Certificates | None = None, wait: float = WAIT_FOR_WORKER_SECONDS
+) -> Iterator[Any]:
+    """A client of a running scheduler that has at least one worker. Without `tls`, Dask's own TLS settings apply."""
+    encrypted = address.startswith("tls://")
+    if tls and not encrypted:
+        raise InputError(f"certificates are given, but {address} is not encrypted; write it as tls://HOST:PORT")
+    if encrypted and not tls and not dask.config.get("distributed.comm.tls.client.cert", None):
+        raise InputError(f"{address} needs certificates; give [cluster.tls] in a job, or Dask's distributed.comm.tls")
+    security = tls.security() if tls else None
+    # Dask's default of 30 s is long to wait on a mistyped address, but a value that the user set is kept.
+    setting = dask.config.get(CONNECT_TIMEOUT)
+    default = dask.config.get(CONNECT_TIMEOUT, config=dask.config.merge(*dask.config.defaults))
     try:
-        client = Client(address, timeout=JOIN_SECONDS)
+        client = Client(address, timeout=JOIN_SECONDS if setting == default else setting, security=security)
     except (OSError, ValueError):
-        raise InputError(f"no Dask scheduler answers at {address}; start one, or use --workers") from None
+        cure = "check that it runs, and that one authority signed its certificate and yours"
+        raise InputError(
+            f"no Dask scheduler answers at {address}; {cure if encrypted else 'start one, or use --workers'}"
+        ) from None
     with client:
-        if not client.nthreads():
-            log.info("waiting for a worker to join %s", address)
-            client.wait_for_workers(1, timeout=WAIT_FOR_WORKER_SECONDS)
+        await_worker(client, wait)
         yield client
+
+
+def await_worker(client: Any, seconds: float) -> None:
+    if client.nthreads():
+        return
+    log.info("waiting up to %g s for a worker to join %s", seconds, client.scheduler.address)
+    try:
+        client.wait_for_workers(1, timeout=seconds)
+    except TimeoutError:
+        raise TimeoutError(
+            f"no worker joined {client.scheduler.address} in {seconds:g} s; see the workers' logs, or wait longer"
+        ) from None
