@@ -1,5 +1,7 @@
-"""Progress on standard error: a bar on a terminal, plain log lines elsewhere."""
+"""Progress on standard error: a bar on a terminal, plain log lines elsewhere, or JSON lines if asked."""
 
+import datetime
+import json
 import logging
 import math
 import sys
@@ -43,6 +45,31 @@ def _line(record: logging.LogRecord) -> str:
 class _Lines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {_line(record)}"
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.datetime.fromtimestamp(record.created).astimezone().isoformat(timespec="milliseconds")
+        line = {"time": time, "level": record.levelname.lower(), "logger": record.name, "message": record.getMessage()}
+        line |= {name: getattr(record, name) for name in ("step", "seconds", "status") if hasattr(record, name)}
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(line)
+
+
+@contextmanager
+def json_lines() -> Iterator[None]:
+    """Within `show_progress`: one JSON object a line, for this package's records and for Dask's."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Json())
+    former = {logger: logger.handlers for logger in (log, logging.getLogger("distributed"), logging.getLogger())}
+    for logger in former:
+        logger.handlers = [] if logger.propagate and logger.parent else [handler]
+    try:
+        yield
+    finally:
+        for logger, handlers in former.items():
+            logger.handlers = handlers
 
 
 @contextmanager
