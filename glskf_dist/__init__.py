@@ -10,5 +10,17 @@ from glskf_dist.errors import ConvergenceWarning, InputError
 from glskf_dist.evaluation import evaluate
 from glskf_dist.fitted import Model
 from glskf_dist.ingestion import ingest
+from glskf_dist.updating import update
 
-__all__ = ["Config", "ConvergenceWarning", "InputError", "Model", "__version__", "evaluate", "fit", "impute", "ingest"]
+__all__ = [
+    "Config",
+    "ConvergenceWarning",
+    "InputError",
+    "Model",
+    "__version__",
+    "evaluate",
+    "fit",
+    "impute",
+    "ingest",
+    "update",
+]

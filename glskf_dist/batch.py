@@ -90,6 +90,8 @@ def impute_to_store(
 def _fill(run: Run, claim: Claim, mark: str) -> None:
     fitted = run.fit()
     result = run.result(fitted).assign_attrs(glskf_input=mark)
+    if isinstance(run.config.fill.where, xr.DataArray):
+        result.attrs["unstored_mask"] = 1  # an update could not honour it
     stored = StoredModel.of(fitted.layout, fitted.subject.summary.units, fitted.solution.factors)
     threads = run.budget.workers * run.budget.threads
     store = write_store(result, {GROUP: stored.to_dataset()}, claim.folder / DRAFT, run.runner, threads)

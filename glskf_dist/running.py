@@ -52,7 +52,7 @@ class Fitted:
 
 
 class Run:
-    """`folder` is for checkpoints and scratch files. With one, or out of core, `data` is put in even chunks."""
+    """`folder` holds scratch files, and checkpoints if `durable`. With it, or out of core, `data` gets even chunks."""
 
     def __init__(
         self,
@@ -61,23 +61,24 @@ class Run:
         graphs: Mapping[str, Any] | None,
         client: Any,
         folder: Folder | None = None,
+        durable: bool = True,
     ) -> None:
         self.config, self.layouts = config, planning.check_input(data, config, graphs)
         self.runner = Runner.find(client, config.solver.worker_wait)
         self.budget = Budget.of(self.runner, config.solver.dtype)
         planning.check_memory(data, self.layouts[0], config, self.budget)
-        self.checkpoint, scratch = self._folders(folder, spills=not self.budget.holds(data.size))
+        self.checkpoint, scratch = self._folders(folder, durable, spills=not self.budget.holds(data.size))
         self.shelf = Shelf(self.runner, scratch, config.solver.device)
         with dask.config.set(BY_TASKS):
             if folder or scratch:
                 data = data.copy(data=self.shelf.rechunk(lazy(data.data), even_chunks(data)))
             self.data, self.wanted = data, wanted_cells(data, config.fill, self.shelf.rechunk)
 
-    def _folders(self, folder: Folder | None, spills: bool) -> tuple[Checkpoint | None, Folder | None]:
+    def _folders(self, folder: Folder | None, durable: bool, spills: bool) -> tuple[Checkpoint | None, Folder | None]:
         if folder:
             if not is_shared(folder, self.runner):
                 raise InputError(f"the workers cannot see {folder}; give a shared folder or a URL")
-            return Checkpoint(folder), folder / "scratch" if spills else None
+            return Checkpoint(folder, durable), folder / "scratch" if spills else None
         if not (spills or self.runner.client):
             return None, None
         folder = temporary_folder()

@@ -1,7 +1,7 @@
 """A lazy result as a Zarr store that the workers write, chunk by chunk, and can go on with after a fault."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -26,24 +26,32 @@ log = logging.getLogger("glskf_dist")
 
 def _write_chunk(stores: Sequence[Any], region: Any, done: Folder, number: int, *blocks: np.ndarray) -> None:
     for store, block in zip(stores, blocks, strict=True):
-        zarr.open_array(store, mode="r+")[region] = block
+        # A chunk of nothing but the fill value must be written too: in an update, it replaces an older one.
+        zarr.open_array(store, mode="r+").with_config({"write_empty_chunks": True})[region] = block
     done.write(str(number), {})
 
 
-def write_chunks(arrays: Mapping[str, da.Array], store: Location, done: Folder, runner: Runner, threads: int) -> None:
+def write_chunks(
+    arrays: Mapping[str, da.Array],
+    store: Location,
+    done: Folder,
+    runner: Runner,
+    threads: int,
+    needed: Callable[[tuple[slice, ...]], bool] = bool,
+) -> None:
     """Write arrays of equal chunks into those of `store`. `done` gets a file for each chunk, which is then skipped."""
     first, stores = next(iter(arrays.values())), [zarr_store(store / name) for name in arrays]
     regions, present = da.core.slices_from_chunks(first.chunks), done.names()
     jobs = [
         call(_write_chunk, stores, region, done, number, *blocks)
         for number, (region, *blocks) in enumerate(zip(regions, *chunks_of(*arrays.values()), strict=True))
-        if str(number) not in present
+        if str(number) not in present and needed(region)
     ]
     if present:
         log.info("resuming the write: %d of %d chunks are there", len(present), len(regions))
     batch = BATCH_A_THREAD * threads
     for start in range(0, len(jobs), batch):
-        log.info("writing: %d of %d", len(present) + start, len(regions))
+        log.info("writing: %d of %d", len(present) + start, len(present) + len(jobs))
         runner.compute(*jobs[start : start + batch])
 
 

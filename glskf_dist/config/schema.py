@@ -246,6 +246,8 @@ class Config:
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], Kernel):
         return _plain(value[0])
+    if _is_matrix(value):
+        return pack(value)
     if is_dataclass(value):
         return _plain({entry.name: getattr(value, entry.name) for entry in fields(value)})
     if isinstance(value, Mapping):
@@ -255,4 +257,4 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, np.generic):
         return value.item()
-    return pack(value) if _is_matrix(value) else value
+    return value

@@ -15,7 +15,7 @@ import xarray as xr
 from glskf_dist.errors import InputError, unknown
 from glskf_dist.io.calendar import DAY, SECOND, Grid, daily_grid, nanoseconds, plain_grid, time_dims
 from glskf_dist.io.graphs import as_graph, graph_from_coordinates
-from glskf_dist.kernels.axis import Axis
+from glskf_dist.kernels.axis import Axis, Graph
 from glskf_dist.linalg.spectral import EIGEN_LIMIT
 
 FOLDED_NAMES = ("day", "time_of_day")
@@ -97,6 +97,12 @@ class Layout:
         return self.names.index(name)
 
 
+def _graph_of(graphs: Mapping[str, Any], data: xr.DataArray, dim: str) -> Graph | None:
+    if dim not in graphs:
+        return graph_from_coordinates(data, dim)
+    return graphs[dim] if isinstance(graphs[dim], Graph) else as_graph(graphs[dim], data, dim)
+
+
 def describe_axes(data: xr.DataArray, graphs: Mapping[str, Any] | None) -> list[Axis]:
     """One axis for each dimension, with its graph."""
     if graphs is not None and not isinstance(graphs, Mapping):
@@ -108,7 +114,7 @@ def describe_axes(data: xr.DataArray, graphs: Mapping[str, Any] | None) -> list[
     return [
         replace(
             describe_axis(data, dim),
-            graph=as_graph(graphs[dim], data, dim) if dim in graphs else graph_from_coordinates(data, dim),
+            graph=_graph_of(graphs, data, dim),
         )
         for dim in map(str, data.dims)
     ]

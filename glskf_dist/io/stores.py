@@ -32,6 +32,7 @@ def quiet_zarr() -> Iterator[None]:
     """Zarr warns that text labels and consolidated metadata are not yet in its standard; users can do nothing."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*(Zarr V3 specification|Zarr format 3 specification).*")
+        warnings.filterwarnings("ignore", message=f"Object at {PENDING} is not recognized")
         yield
 
 

@@ -26,7 +26,7 @@ def _storable(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _commuting(matrices: Sequence[Covariance]) -> list[np.ndarray]:
+def commuting(matrices: Sequence[Covariance]) -> list[np.ndarray]:
     """Each term's diagonal in the shared basis. That is all the learner saw, and the solver is far faster on it."""
     basis = shared_basis(matrices, np.empty(0))
     return [_storable((basis.vectors * basis.spectrum(matrix)) @ basis.vectors.T) for matrix in matrices]
@@ -81,14 +81,14 @@ def local_terms(
         if dictionary.whole and mode == 0:
             matrices = [_in_groups([each.matrices[term] for each in learned], groups) for term in terms]
         elif dictionary.whole and axis.size <= EIGEN_LIMIT:
-            matrices = _commuting([learner.matrix(term, mode) for term in terms])
+            matrices = commuting([learner.matrix(term, mode) for term in terms])
         elif dictionary.whole or dictionary.smooth or axis.graph:
             by_mode[axis.name] = [dictionary.mixture(learner.shares[mode][term]) for term in terms]
             continue
         else:
             mixtures = [dictionary.mixture(learner.shares[mode][term]) for term in terms]
             blocks = blocks_of(axis.size)
-            by_block = [_commuting([covariance(mix, axis.take(block)) for mix in mixtures]) for block in blocks]
+            by_block = [commuting([covariance(mix, axis.take(block)) for mix in mixtures]) for block in blocks]
             matrices = [_in_groups(parts, blocks) for parts in zip(*by_block, strict=True)]
         by_mode[axis.name] = [(Kernel("given", covariance=matrix, labels=axis.labels),) for matrix in matrices]
     scale = gamma / NOISE_FLOOR

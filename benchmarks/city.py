@@ -1,0 +1,71 @@
+"""Fill a simulated archive with no settings on workers of 1.5 GB, and score it beside the simple methods.
+
+python benchmarks/city.py FOLDER [--sensors 8600] [--days 365] [--hourly] [--workers 2]
+
+The archive is written to FOLDER if it is not there. The full size needs about 40 GB of disk.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from measuring import glskf
+
+from glskf_dist.engine.runner import Runner
+from glskf_dist.evaluation import score
+from glskf_dist.io.city import City, simulated_speeds
+from glskf_dist.io.stores import open_dataset, write_zarr
+
+SCORED_SENSORS = 400
+
+
+def simulate(store: Path, sensors: int, days: int, hourly: bool) -> None:
+    if not hourly:
+        glskf("simulate", store, "--sensors", sensors, "--days", days, "--workers", 2)
+        return
+    city = City(sensors, seed=0)
+    for group, gappy in ((None, True), ("truth", False)):
+        write_zarr(simulated_speeds(city, days, gappy=gappy)[:, ::12].to_dataset(), store, group)
+    write_zarr(xr.Dataset({name: ("edge", column) for name, column in city.edges().items()}), store, "graph")
+
+
+def scores(store: Path, output: Path):
+    """On all time steps of sensors drawn at random: the simple methods need whole series."""
+    gappy, truth, result = open_dataset(store)["speed"], open_dataset(store, "truth")["speed"], open_dataset(output)
+    count = gappy.sizes["sensor"]
+    some = np.sort(np.random.default_rng(0).permutation(count)[: max(SCORED_SENSORS, 2**24 // gappy.sizes["time"])])
+    gappy, truth, result = (
+        each.isel(sensor=some).compute() for each in (gappy, truth, result[["filled", "lower", "upper"]])
+    )
+    print(f"scored on {len(some)} of {count} sensors")
+    return score(gappy, result, da.from_array(truth.to_numpy()), "time", Runner())
+
+
+def main() -> bool:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--sensors", type=int, default=8600)
+    parser.add_argument("--days", type=int, default=365)
+    parser.add_argument("--hourly", action="store_true")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--only-simulate", action="store_true")
+    options = parser.parse_args()
+    store = options.folder / f"city-{options.sensors}-{options.days}{'-hourly' * options.hourly}.zarr"
+    output = options.folder / f"filled-{store.name}"
+    if not store.exists():
+        simulate(store, options.sensors, options.days, options.hourly)
+    if options.only_simulate:
+        return True
+    cluster = ["--workers", options.workers, "--threads", 1, "--memory-limit", "1.5GB"]
+    usage = glskf("impute", store, output, "--graph", f"sensor={store}", "--overwrite", "--restart", *cluster)
+    entries = open_dataset(store)["speed"].size
+    print(f"{entries:,} entries: {usage}; {usage.seconds / entries * 1e9:.0f} ns an entry", flush=True)
+    print(table := scores(store, output))
+    return usage.workers == options.workers and usage.driver < 1 and table["rmse"].idxmin() == "glskf"
+
+
+if __name__ == "__main__":
+    sys.exit(not main())

@@ -1,0 +1,97 @@
+"""The stretches of time that an update solves, and the stored model carried over to them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.optimize
+import xarray as xr
+
+from glskf_dist.config import Config, Kernel, KernelSum
+from glskf_dist.config.matrices import BlockDiagonal
+from glskf_dist.errors import InputError
+from glskf_dist.io.layout import build_layout, describe_axis
+from glskf_dist.kernels.axis import Axis
+from glskf_dist.kernels.build import covariance
+from glskf_dist.linalg.covariance import Covariance, restrict, to_dense
+from glskf_dist.linalg.spectral import EIGEN_LIMIT
+from glskf_dist.selection.atoms import dictionary
+from glskf_dist.selection.choose import LARGE_CG_TOL
+from glskf_dist.selection.export import commuting
+
+
+class Reach(NamedTuple):
+    """In days of a folded model, and else in steps."""
+
+    seen: int  # before and after the new readings: two of each weekday tell a sensor's usual day
+    revised: int
+    span: int  # the most that one window takes in
+
+
+FOLDED, PLAIN = Reach(14, 1, 14), Reach(192, 48, 256)
+
+
+class Window(NamedTuple):
+    seen: slice
+    revised: slice
+
+
+def windows_around(changed: np.ndarray, times: pd.Index, folded: bool) -> Iterator[Window]:
+    """`changed` holds sorted positions in `times`."""
+    units = np.asarray((times.normalize() - times[0].normalize()).days) if folded else np.arange(len(times))
+    reach, left = FOLDED if folded else PLAIN, np.unique(units[changed])
+    while len(left):
+        taken, left = np.split(left, [np.searchsorted(left, left[0] + reach.span)])
+        yield Window(
+            *(
+                slice(*map(int, np.searchsorted(units, [taken[0] - margin, taken[-1] + margin + 1])))
+                for margin in (reach.seen, reach.revised)
+            )
+        )
+
+
+def _nearest_mixture(matrix: Covariance, axis: Axis) -> KernelSum:
+    """The kernels whose sum is nearest to the latest part of a learned matrix. They reach the steps to come."""
+    if isinstance(matrix, BlockDiagonal):
+        matrix = matrix.blocks[-1].astype(float)
+    size = matrix.shape[0]
+    if not isinstance(matrix, np.ndarray):  # blocks, in settings of format 1
+        latest = matrix[[size - 1]].nonzero()[1]
+        matrix = to_dense(restrict(matrix, np.arange(max(latest.min(), size - EIGEN_LIMIT), size)))
+    best: tuple[float, KernelSum] = (np.inf, ())
+    for smooth in (False,) if axis.role else (False, True):
+        atoms = dictionary(replace(axis, size=len(matrix), positions=None, labels=None), smooth, False, whole=True)
+        shares, misfit = scipy.optimize.nnls(np.array([atom.ravel() for atom in atoms.matrices]).T, matrix.ravel())
+        shares[0] += 1e-5 * shares.sum()  # the identity keeps it definite
+        best = min(best, (misfit, atoms.mixture(shares)), key=lambda pair: pair[0])
+    return best[1]
+
+
+def carried_over(config: Config, data: xr.DataArray, dim: str) -> tuple[Config, str]:
+    """The stored settings for the window `data`, and the name of the mode that runs along `dim`."""
+    model = config.model
+    layout = build_layout(data, [describe_axis(data, str(name)) for name in data.dims], model.fold, {dim})
+    axis = layout.axes[layout.index_of("day" if model.fold == dim else dim)]
+    sums = [term.modes.get(axis.name, ()) for term in model.local]
+    learned = model.spread and sums and all(len(kernels) == 1 and kernels[0].kind == "given" for kernels in sums)
+    if learned:
+        matrices = commuting([covariance(_nearest_mixture(kernels[0].covariance, axis), axis) for kernels in sums])
+        terms = zip(model.local, matrices, strict=True)
+        local = [replace(term, modes={**term.modes, axis.name: (Kernel("given", covariance=m),)}) for term, m in terms]
+        model = replace(model, local=tuple(local))
+    if any(
+        kernel.kind == "given"
+        for kernels in [model.factors.get(axis.name, ()), *([] if learned else sums)]
+        for kernel in kernels
+    ):
+        raise InputError(
+            f'the model has a given matrix on "{axis.name}", which says nothing of new steps; use a distance kernel'
+        )
+    solver = config.solver
+    if spread := model.spread:
+        if spread.coupled == axis.name:
+            model = replace(model, spread=replace(spread, offsets=(float(np.mean(spread.offsets)),) * axis.size))
+        solver = replace(solver, cg_tol=max(solver.cg_tol, LARGE_CG_TOL))
+    return replace(config, model=model, solver=solver), axis.name

@@ -1,0 +1,155 @@
+"""`update` against a refit, its refusals, and updates that are cut short."""
+
+import hashlib
+import json
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from examples import city, rmse
+
+import glskf_dist
+from glskf_dist import InputError
+from glskf_dist.cli.main import main
+from glskf_dist.io.stores import open_dataset, write_dataset
+from glskf_dist.updating import journal
+
+DAY = 48
+TRUTH, GAPPY, GRAPHS = city(sensors=12, days=24)
+PAST, NEXT = GAPPY[:, : 20 * DAY], GAPPY[:, 20 * DAY : 21 * DAY]
+SHORT = {"kind": "exponential", "length_scale": 4, "taper": 12}
+EXPLICIT = {"rank": 2, "rho": 5, "gamma": 0.1, "factors": {"sensor": {"kind": "graph"}}}
+
+
+def read(path):
+    with xr.open_zarr(path) as result:
+        return result.load()
+
+
+def digest(path):
+    return {
+        file.relative_to(path): hashlib.sha256(file.read_bytes()).digest() for file in path.rglob("*") if file.is_file()
+    }
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    path = tmp_path_factory.mktemp("archive") / "filled.zarr"
+    glskf_dist.impute(PAST, graphs=GRAPHS, output=path)
+    return path
+
+
+@pytest.fixture
+def store(archive, tmp_path):
+    return shutil.copytree(archive, tmp_path / "filled.zarr")
+
+
+def test_new_days_are_about_as_good_as_a_refit_and_the_far_past_stays(store):
+    before = read(store)
+    for day in range(20, 24):
+        glskf_dist.update(store, GAPPY[:, day * DAY : (day + 1) * DAY].T)
+    after, new = read(store), np.s_[:, 20 * DAY :]
+    xr.testing.assert_equal(after["filled"].where(after["observed"]), GAPPY)
+    xr.testing.assert_identical(after.isel(time=slice(19 * DAY)), before.isel(time=slice(19 * DAY)))
+    refit = glskf_dist.impute(GAPPY, graphs=GRAPHS)
+    assert rmse(after["filled"][new], TRUTH[new], GAPPY[new]) < 1.1 * rmse(refit["filled"][new], TRUTH[new], GAPPY[new])
+    inside = ((after["lower"] <= TRUTH) & (after["upper"] >= TRUTH))[new].where(GAPPY[new].isnull())
+    assert 0.8 < inside.mean() < 0.97
+    assert [path.name for path in store.parent.iterdir()] == [store.name]
+
+
+def test_second_run_changes_no_byte(store):
+    glskf_dist.update(store, NEXT)
+    once = digest(store)
+    glskf_dist.update(store, NEXT)
+    assert digest(store) == once
+
+
+def test_late_readings_enter_and_revise_their_neighbours_only(store):
+    before, day = read(store), np.s_[:, 5 * DAY : 6 * DAY]
+    glskf_dist.update(store, TRUTH[day][:6])
+    after = read(store)
+    xr.testing.assert_equal(after["filled"][day][:6], TRUTH[day][:6])
+    assert after["observed"][day][:6].all() and (after["observed"] >= before["observed"]).all()
+    moved = np.flatnonzero((after["filled"] != before["filled"])[6:].any("sensor")) // DAY
+    assert set(moved) == {4, 5, 6}
+
+
+def test_skipped_days_and_vanished_sensors_are_filled(store, caplog):
+    late = GAPPY[1:, 21 * DAY : 22 * DAY]
+    after = glskf_dist.update(store, late.assign_coords(sensor=late["sensor"].astype(str))[::-1]).compute()
+    assert "lack the sensor 0" in caplog.text
+    xr.testing.assert_equal(after["time"], GAPPY["time"][: 22 * DAY])
+    assert not after["observed"][:, 20 * DAY : 21 * DAY].any() and not after["observed"][0, 21 * DAY :].any()
+    np.testing.assert_array_equal(after["filled"].where(after["observed"])[1:, 21 * DAY :], late)
+    assert after["filled"].notnull().all()
+
+
+@pytest.mark.parametrize(
+    ("new", "message"),
+    [
+        (NEXT.assign_coords(sensor=NEXT["sensor"] + 1), "does not know the sensor 12"),
+        (NEXT.assign_coords(time=NEXT["time"] + pd.Timedelta("11min")), "between the store's steps"),
+        (NEXT.assign_coords(time=NEXT["time"] + pd.Timedelta("3650D")), "check their time"),
+        (NEXT.assign_coords(time=NEXT["time"] - pd.Timedelta("30D")), "has no step"),
+        (NEXT.assign_attrs(units="mph"), "mph"),
+        (NEXT.rename(sensor="id"), "rename"),
+        (NEXT.drop_vars("time"), "need a coordinate"),
+        (NEXT.fillna(np.inf), "infinite"),
+    ],
+)
+def test_refusal_leaves_the_store_as_it_was(store, new, message):
+    before = digest(store.parent)
+    with pytest.raises(InputError, match=message):
+        glskf_dist.update(store, new)
+    assert digest(store.parent) == before
+
+
+@pytest.mark.parametrize("moves", [0, 4, 9])
+def test_update_cut_short_while_moving_in_is_finished_by_the_next(archive, store, tmp_path, monkeypatch, moves):
+    expected = glskf_dist.update(shutil.copytree(archive, tmp_path / "other.zarr"), NEXT).compute()
+    left, replace = [moves], os.replace
+
+    def fail(source, target):
+        if str(target).startswith(f"{store}/") and journal.JOURNAL + "/store" in str(source):
+            left[0] -= 1
+            if left[0] < 0:
+                raise OSError("lost")
+        replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="lost"):
+        patch.setattr(os, "replace", fail)
+        glskf_dist.update(store, NEXT)
+    with pytest.raises(InputError, match="cut short"):
+        open_dataset(store)
+    xr.testing.assert_equal(read(store)["filled"].where(read(archive)["observed"]), PAST)
+    xr.testing.assert_identical(glskf_dist.update(store, NEXT).compute(), expected)
+
+
+@pytest.mark.parametrize("fold", [True, False])
+def test_explicit_model_keeps_its_factors_and_its_graph(tmp_path, fold):
+    model = EXPLICIT | {
+        "local": [{"modes": {"time_of_day" if fold else "time": SHORT}}],
+        "fold": "time" if fold else None,
+    }
+    config, path = {"model": model}, tmp_path / "filled.zarr"
+    glskf_dist.impute(PAST.reset_coords(drop=True), config, graphs=GRAPHS, output=path)
+    after = glskf_dist.update(path, NEXT).compute()
+    refit, new = glskf_dist.impute(GAPPY[:, : 21 * DAY], config, graphs=GRAPHS), np.s_[:, 20 * DAY :]
+    assert rmse(after["filled"][new], TRUTH[new], NEXT) < 1.15 * rmse(refit["filled"][new], TRUTH[new], NEXT)
+    singular = np.linalg.svd(after["global_part"].values - float(PAST.mean()), compute_uv=False)
+    assert singular[2] < 1e-4 * singular[0]
+
+
+def test_command_takes_a_table_and_a_store_with_no_model_group(archive, tmp_path):
+    earlier = read(archive).assign_attrs(glskf_format=1)
+    earlier.attrs["settings"] = json.dumps(json.loads(earlier.attrs["settings"]) | {"version": 1})
+    write_dataset(earlier, tmp_path / "old.zarr")
+    NEXT.to_series().dropna().to_csv(tmp_path / "day.csv")
+    assert main(["update", str(tmp_path / "old.zarr"), str(tmp_path / "day.csv")]) == 0
+    after = read(tmp_path / "old.zarr").isel(time=slice(20 * DAY, None))
+    np.testing.assert_allclose(after["filled"].where(after["observed"]), NEXT, rtol=1e-6)
+    assert rmse(after["filled"], TRUTH, NEXT) < rmse(NEXT.interpolate_na("time"), TRUTH, NEXT)
