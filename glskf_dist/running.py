@@ -65,7 +65,7 @@ class Run:
     ) -> None:
         self.config, self.layouts = config, planning.check_input(data, config, graphs)
         self.runner = Runner.find(client, config.solver.worker_wait)
-        self.budget = Budget.of(self.runner, config.solver.dtype)
+        self.budget = Budget.of(self.runner, config.solver.dtype, config.solver.device)
         planning.check_memory(data, self.layouts[0], config, self.budget)
         self.checkpoint, scratch = self._folders(folder, durable, spills=not self.budget.holds(data.size))
         self.shelf = Shelf(self.runner, scratch, config.solver.device)

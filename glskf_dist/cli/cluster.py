@@ -10,6 +10,7 @@ from dask.system import CPU_COUNT
 from glskf_dist.cli.options import count
 from glskf_dist.config import Config
 from glskf_dist.engine.cluster import joined_cluster, local_cluster
+from glskf_dist.engine.cuda import cuda_cluster
 from glskf_dist.errors import InputError
 
 IN_PROCESS_ENTRIES = 2**24  # a larger input gets a local cluster even if none was asked for
@@ -23,13 +24,19 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--memory-limit", metavar="SIZE", help="memory for each worker, as in 4GB")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="join a running Dask scheduler")
     parser.add_argument("--device", choices=("cpu", "cuda"), help="where the tiles are solved (default: cpu)")
+    parser.add_argument("--rmm-pool", metavar="SIZE", help="GPU memory that each worker reserves at its start")
+    parser.add_argument(
+        "--device-memory-limit", metavar="SIZE", help="GPU memory that each worker plans for (default: 80%% of it)"
+    )
+    parser.add_argument("--ucx", action="store_true", help="join the GPU workers by UCX: NVLink or InfiniBand")
     parser.add_argument(
         "--worker-wait", type=count, metavar="SECONDS", help="how long to wait with no worker left (default: 600)"
     )
 
 
 def configured(config: Config, arguments: argparse.Namespace) -> Config:
-    """`config` with the solver's settings that the options override."""
+    """`config` with the solver's settings that the options override. `open_cluster` then follows its device."""
+    arguments.device = arguments.device or config.solver.device
     given = {key: value for key in ("device", "worker_wait") if (value := getattr(arguments, key))}
     return replace(config, solver=replace(config.solver, **given))
 
@@ -37,10 +44,18 @@ def configured(config: Config, arguments: argparse.Namespace) -> Config:
 def open_cluster(arguments: argparse.Namespace, entries: int) -> AbstractContextManager[Any]:
     """The client that the arguments ask for, or None to work in this process."""
     local = arguments.workers or arguments.threads or arguments.memory_limit
+    gpu = {key: getattr(arguments, key) for key in ("rmm_pool", "device_memory_limit", "ucx")}
+    if given := [f"--{key.replace('_', '-')}" for key, value in gpu.items() if value]:
+        if arguments.scheduler:
+            raise InputError(f"--scheduler joins workers that already run; drop {given[0]}, and set it on them")
+        if arguments.device != "cuda":
+            raise InputError(f"{given[0]} is for GPU workers; add --device cuda, or drop it")
     if arguments.scheduler:
         if local:
             raise InputError("--scheduler joins workers that already run; drop --workers, --threads and --memory-limit")
         return joined_cluster(arguments.scheduler)
+    if arguments.device == "cuda":
+        return cuda_cluster(arguments.workers, arguments.threads, arguments.memory_limit, **gpu)
     if not local and entries <= IN_PROCESS_ENTRIES:
         return nullcontext()
     workers = arguments.workers or max(1, CPU_COUNT // (arguments.threads or 1))

@@ -10,6 +10,7 @@ from glskf_dist.api import impute
 from glskf_dist.cli import cluster
 from glskf_dist.cli.evaluate import as_table
 from glskf_dist.cli.simulate import add_city, write_city
+from glskf_dist.config import Config
 from glskf_dist.engine.runner import Runner
 from glskf_dist.evaluation import score
 from glskf_dist.io.graphs import read_graph
@@ -40,14 +41,15 @@ def page_path() -> Path:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if not arguments.scheduler:
+    config = cluster.configured(Config(), arguments)
+    if not arguments.scheduler and config.solver.device == "cpu":
         arguments.workers = arguments.workers or WORKERS
     with tempfile.TemporaryDirectory() as folder:
         store, filled = Path(folder, "city.zarr"), Path(folder, "simulated-city.zarr")
         with cluster.open_cluster(arguments, entries=0) as client:
             write_city(store, arguments)
             gappy, truth = open_dataset(store)["speed"], open_dataset(store, "truth")["speed"]
-            write_dataset(impute(gappy, graphs={"sensor": read_graph(store)}, client=client), filled)
+            write_dataset(impute(gappy, config, graphs={"sensor": read_graph(store)}, client=client), filled)
             scores = score(gappy, open_dataset(filled), truth.data, "time", Runner(client))
         scores.attrs["description"] = SCORING
         page = page_path()

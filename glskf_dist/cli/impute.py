@@ -40,7 +40,8 @@ def run(arguments: argparse.Namespace) -> None:
             media.check_writable(job.data, output)
         with cluster.open_cluster(arguments, job.data.size) as client:
             if arguments.dry_run:
-                budget = Budget.of(Runner.find(client, config.solver.worker_wait), config.solver.dtype)
+                solver = config.solver
+                budget = Budget.of(Runner.find(client, solver.worker_wait), solver.dtype, solver.device)
                 print(dry_run(job.data, config, job.graphs, budget))
                 return
             if media.writes(output):

@@ -6,9 +6,11 @@ import numpy as np
 from dask.utils import format_bytes
 from distributed.system import MEMORY_LIMIT
 
+from glskf_dist.engine.devices import device_memory
 from glskf_dist.engine.runner import Runner
 
 TILE_ENTRIES = 2**22  # a larger tile is no faster
+GPU_TILE_ENTRIES = 2**24  # a kernel launch should have more work than it costs
 BASE_BYTES = 250e6  # the interpreter and the libraries
 WORKING_SHARE = 0.7  # Dask pauses a worker at 0.8 of its limit
 RESIDENT_SHARE = 0.4  # and starts to spill at 0.6
@@ -20,26 +22,30 @@ RESIDENT_ARRAYS = 25  # kept for each tile between tasks
 class Budget:
     workers: int
     threads: int  # of the busiest worker
-    memory: int  # of the smallest worker, in bytes
+    memory: int  # of the smallest worker, or of its GPU if that is less, in bytes
     itemsize: int
+    device_memory: int = 0  # of the smallest GPU, if the tiles are solved on GPUs
 
     @classmethod
-    def of(cls, runner: Runner, dtype: str) -> "Budget":
-        itemsize = np.dtype(dtype).itemsize
-        if not runner.client:
-            return cls(1, 1, MEMORY_LIMIT, itemsize)
-        workers = runner.workers().values()
-        memory = min(worker["memory_limit"] or MEMORY_LIMIT // len(workers) for worker in workers)
-        return cls(len(workers), max(worker["nthreads"] for worker in workers), int(memory), itemsize)
+    def of(cls, runner: Runner, dtype: str, device: str = "cpu") -> "Budget":
+        """With the device cuda, a worker that has no working GPU is an `InputError`."""
+        itemsize, on_gpu = np.dtype(dtype).itemsize, device_memory(runner) if device == "cuda" else 0
+        workers = runner.workers().values() if runner.client else [{"memory_limit": None, "nthreads": 1}]
+        memory = int(min(worker["memory_limit"] or MEMORY_LIMIT // len(workers) for worker in workers))
+        # A tile must fit both: it is read, and its preconditioner is built, on the host.
+        memory = min(memory, on_gpu or memory)
+        return cls(len(workers), max(worker["nthreads"] for worker in workers), memory, itemsize, on_gpu)
 
     def __str__(self) -> str:
-        return f"{self.workers} worker(s) of {self.threads} thread(s) and {format_bytes(self.memory)}"
+        gpu = f", on GPUs of {format_bytes(self.device_memory)}" if self.device_memory else ""
+        return f"{self.workers} worker(s) of {self.threads} thread(s) and {format_bytes(self.memory)}{gpu}"
 
     @property
     def tile_entries(self) -> int:
         """The largest window that every thread can solve at once, with room to spare."""
         room = (WORKING_SHARE * self.memory - BASE_BYTES) / self.threads
-        return int(np.clip(room / (WORKING_ARRAYS * self.itemsize), 2**16, TILE_ENTRIES))
+        most = GPU_TILE_ENTRIES if self.device_memory else TILE_ENTRIES
+        return int(np.clip(room / (WORKING_ARRAYS * self.itemsize), 2**16, most))
 
     def needed(self, entries: int, tiles: int) -> int:
         """The peak of a worker on windows of `entries`, in bytes."""
