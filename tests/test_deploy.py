@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -89,6 +90,8 @@ def test_container_runs_as_the_user_that_the_manifests_expect(name):
     text = (DEPLOY / "containers" / f"{name}.Dockerfile").read_text()
     users = {pod["securityContext"]["runAsUser"] for manifest in MANIFESTS.values() for pod in pods(manifest)}
     assert {int(user) for user in re.findall(r"^USER (.+)", text.split("\nFROM ")[-1], re.M)} == users != {0}
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert set(re.search(r"^ARG EXTRAS=(.+)", text, re.M)[1].split(",")) <= set(extras)
 
 
 def test_scripts_pass_shellcheck():

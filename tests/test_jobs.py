@@ -99,7 +99,7 @@ def test_missed_limit_has_its_own_status_and_publishes_nothing(folder, capsys, l
     [verdict] = summary(folder)["limits"]
     assert (summary(folder)["status"], verdict["met"]) == ("rejected", False)
     assert run(folder, f"{PLAIN}[evaluate]\n{limit.split()[0]} = {verdict['value'] * 1.01}\n") == 0
-    assert reused(folder) == {"evaluate": True, "impute": False}
+    assert reused(folder) == {"evaluate": "missing" not in limit, "impute": False}
 
 
 def test_missed_limit_leaves_the_earlier_result(folder):

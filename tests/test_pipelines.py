@@ -1,5 +1,6 @@
 """Each job in pipelines/ runs as it stands, on small simulated data."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from glskf_dist.cli.main import main
 from glskf_dist.io.media import read_media, write_media
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
-TRUTH, GAPPY, GRAPHS = city(sensors=6, days=9, every=12)
+TRUTH, GAPPY, GRAPHS = city(sensors=16, days=8, every=12)
 ARCHIVED = 7 * 24
 
 
@@ -62,6 +63,47 @@ def test_archive_backfill(backfilled):
     assert len(pd.read_parquet(backfilled / "results" / "speeds.parquet")) == archive.size
     assert (backfilled / "results" / "backfill.html").is_file()
     assert [path.name for path in (backfilled / "results" / "speeds.zarr.job").iterdir()] == ["record.json"]
+
+
+@pytest.fixture
+def archive(backfilled, tmp_path):
+    return Path(shutil.copytree(backfilled, tmp_path / "mounted elsewhere"))
+
+
+def nightly(folder, day, *options):
+    write_readings(day, folder / "incoming" / "2024-01-08" / "feed.csv")
+    return run("nightly-update", folder, "--date", "2024-01-08", *options)
+
+
+def nightly_summary(folder):
+    return json.loads((folder / "results" / "nightly" / "2024-01-08.json").read_text())
+
+
+def test_nightly_update(archive):
+    known = GAPPY[:, : ARCHIVED + 24]
+    assert nightly(archive, known[:, ARCHIVED:]) == 0
+    result, first = stored(archive), nightly_summary(archive)
+    np.testing.assert_allclose(result["filled"].where(result["observed"]), known, rtol=1e-6)
+    assert result["filled"].notnull().all()
+    assert 0 < first["scores"]["glskf"]["count"] < 0.4 * known[:, ARCHIVED:].count()
+    assert first["scores"]["glskf"]["rmse"] > 0.5  # the simulated noise alone is 1.2, so the fill has not seen them
+    assert (archive / "results" / "nightly" / "2024-01-08.html").is_file()
+
+    # The store now holds the day. That changes neither the scores nor the result, and the backfill leaves it be.
+    assert nightly(archive, known[:, ARCHIVED:], "--restart") == 0
+    assert nightly_summary(archive)["scores"]["glskf"] == pytest.approx(first["scores"]["glskf"], rel=1e-3)
+    assert run("archive-backfill", archive) == 0
+    steps = json.loads((archive / "results" / "archive-backfill.summary.json").read_text())["steps"]
+    assert [step["step"] for step in steps if step["reused"]] == ["evaluate", "impute"]
+    xr.testing.assert_identical(stored(archive), result)
+
+
+def test_nightly_update_rejects_a_feed_that_lacks_most_sensors(archive):
+    before = stored(archive)
+    assert nightly(archive, GAPPY[:2, ARCHIVED : ARCHIVED + 24]) == 3
+    assert nightly_summary(archive)["missing"] > 14 / 16
+    xr.testing.assert_identical(stored(archive), before)
+    assert not list((archive / "results" / "nightly").glob("*.html"))
 
 
 def test_sea_surface(tmp_path):

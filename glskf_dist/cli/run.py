@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    options = {name: getattr(arguments, name, None) for name in (*OVERRIDES, *CUDA_OVERRIDES)}
+    options = {name: getattr(arguments, name) for name in (*OVERRIDES, *CUDA_OVERRIDES)}
     job = load_job(arguments.job, arguments.date, **options)
     run_job(job, overwrite=arguments.overwrite, restart=arguments.restart)
 

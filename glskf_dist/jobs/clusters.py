@@ -12,6 +12,7 @@ from dask.utils import parse_bytes
 
 from glskf_dist.config import SolverSettings, checks
 from glskf_dist.engine.cluster import IN_PROCESS_ENTRIES, joined_cluster, local_cluster
+from glskf_dist.engine.cuda import cuda_cluster
 from glskf_dist.engine.slurm import WorkerJob, slurm_cluster
 from glskf_dist.engine.tls import Certificates
 from glskf_dist.errors import InputError
@@ -99,8 +100,6 @@ def open_cluster(cluster: Cluster, entries: int, solver: SolverSettings) -> Abst
         job = _worker_job(keys, solver.device == "cuda")
         return slurm_cluster(keys["workers"], job, wait=wait, tls=keys.get("tls"))
     if cluster.kind == "cuda":
-        from glskf_dist.engine.cuda import cuda_cluster
-
         return cuda_cluster(**keys)
     if not keys and entries <= IN_PROCESS_ENTRIES:
         return nullcontext()
@@ -110,8 +109,11 @@ def open_cluster(cluster: Cluster, entries: int, solver: SolverSettings) -> Abst
 
 def _worker_job(keys: Mapping[str, Any], cuda: bool) -> WorkerJob:
     flags = {"rmm_pool": "--rmm-pool-size", "device_memory_limit": "--device-memory-limit"}
+    words = [word for name, flag in flags.items() if name in keys for word in (flag, keys[name])]
+    if "rmm_pool" in keys:  # Left to its own allocator, CuPy would get only what the pool has not taken.
+        words += ["--set-rmm-allocator-for-libs", "cupy"]
     return WorkerJob(
         memory=keys["memory_limit"],
-        cuda=[word for name, flag in flags.items() if name in keys for word in (flag, keys[name])] if cuda else None,
+        cuda=words if cuda else None,
         **{name: keys[name] for name in ("threads", *SLURM_KEYS) if name in keys},
     )

@@ -67,8 +67,8 @@ class Trial:
             raise InputError(f'evaluate.last is a duration, but "{dim}" holds no times; give a number of steps')
         return data.isel({dim: times > times.max() - pd.Timedelta(self.last).to_pytimedelta()})
 
-    def describe(self) -> str:
-        where = "the input" if self.last is None else "the end of the input"
+    def describe(self, updates: bool) -> str:
+        where = "the latest update" if updates else "the input" if self.last is None else "the end of the input"
         return (
             f"Before the fill, about {self.fraction:.0%} of the readings in {where} were hidden in the pattern "
             f'"{self.pattern}", and filled from the rest.'

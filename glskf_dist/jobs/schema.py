@@ -122,6 +122,8 @@ def _check_steps(read: Mapping[str, Any]) -> None:
     if "update" in read:
         solver = set(checks.table(read.get("solver", {}), "solver")) - set(PLACEMENT)
         given = [name for name in ("config", *CONFIG_TABLES) if name in read and (name != "solver" or solver)]
+        if "evaluate" in read and read["evaluate"].last is not None:
+            raise InputError("an update is evaluated on its new readings; remove evaluate.last")
         if given:
             raise InputError(f"an update takes its settings from the store; remove {given[0]}")
 

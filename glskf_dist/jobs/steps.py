@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
@@ -24,9 +24,12 @@ from glskf_dist.jobs import quality
 from glskf_dist.jobs.clusters import open_cluster
 from glskf_dist.jobs.inputs import Inputs
 from glskf_dist.jobs.record import Record, digest, stamp
+from glskf_dist.jobs.rehearsal import rehearse
 from glskf_dist.jobs.schema import PLACEMENT, Export, Job
 from glskf_dist.jobs.summary import is_summary, now, summarised
 from glskf_dist.report import write_report
+from glskf_dist.updating import update
+from glskf_dist.updating.windows import FOLDED
 
 RESULT_FACTS = ("converged", "sweeps", "rank", "rho", "gamma", "glskf_input")
 
@@ -89,7 +92,7 @@ class _Run:
 
     def _name(self, step: str, output: Path | None) -> str:
         if output is None:
-            return step
+            return f"{step} update" if self.job.updates else step
         beside = str(self.job.store.parent).rstrip("/") + "/"
         return f"{step} {str(output).removeprefix(beside)}"
 
@@ -108,6 +111,8 @@ class _Run:
         if outcome is not None and reused:
             log.info("%s: up to date", name, extra={"step": step})
         else:
+            if step in ("evaluate", "impute", "update"):
+                _ = self.data  # The ingest is timed as a step of its own.
             log.info("%s: started", name, extra={"step": step})
             start = time.perf_counter()
             outcome = work() or {}
@@ -156,21 +161,40 @@ class _Run:
     @cached_property
     def client(self) -> Any:
         job = self.job
-        client = self.stack.enter_context(open_cluster(job.cluster, self.data.size, job.config.solver))
+        entries = self.data.size * (FOLDED.seen if job.updates else 1)
+        client = self.stack.enter_context(open_cluster(job.cluster, entries, job.config.solver))
         self.summary["cluster"] = {"kind": job.cluster.kind, "scheduler": client and client.scheduler.address}
         return client
 
-    def _evaluate(self, trial: quality.Trial) -> quality.Measures:
-        def work() -> Outcome:
-            data = trial.window(self.data)
-            shape = {name: getattr(trial, name) for name in ("pattern", "fraction", "dim", "length")}
-            scores = evaluate(data, self.job.config, graphs=self.inputs.graphs, client=self.client, **shape)
-            return {"missing": float(self.data.isnull().mean()), "scores": quality.plain_scores(scores)}
-
-        measures = self._step("evaluate", digest(self.key, vars(trial) | {"limits": None}, VERSION), work)
-        verdicts = quality.judge(trial.limits, measures)
-        self.summary.update(missing=measures["missing"], scores=measures["scores"], limits=verdicts)
+    def _judge(self, limits: Mapping[str, float], measures: quality.Measures) -> None:
+        verdicts = quality.judge(limits, measures)
+        self.summary.update(missing=measures["missing"], scores=measures.get("scores"), limits=verdicts)
         quality.enforce(verdicts)
+
+    def _evaluate(self, trial: quality.Trial) -> quality.Measures:
+        job = self.job
+
+        def screen(missing: float) -> None:
+            """Data that is mostly gaps may be too little to score."""
+            self._judge(
+                {name: limit for name, limit in trial.limits.items() if name == "max_missing"}, {"missing": missing}
+            )
+
+        def work() -> Outcome:
+            graphs, client = self.inputs.graphs, self.client
+            if job.updates:
+                missing, scores = rehearse(
+                    job.store, self.data, trial, graphs, client, job.config.solver.device, screen
+                )
+            else:
+                screen(missing := float(self.data.isnull().mean()))
+                shape = {name: getattr(trial, name) for name in ("pattern", "fraction", "dim", "length")}
+                scores = evaluate(trial.window(self.data), job.config, graphs=graphs, client=client, **shape)
+            return {"missing": missing, "scores": quality.plain_scores(scores)}
+
+        key = digest(self.key, vars(trial) | {"limits": None}, VERSION, job.updates and _fingerprint(job.store))
+        measures = self._step("evaluate", key, work)
+        self._judge(trial.limits, measures)
         return measures
 
     def _impute(self) -> None:
@@ -186,10 +210,9 @@ class _Run:
         self._step("impute", self.key, work, job.store, _fingerprint)
 
     def _update(self) -> None:
-        from glskf_dist.updating import update
-
         def work() -> None:
-            update(self.job.store, self.data, graphs=self.inputs.graphs, client=self.client)
+            options = {"graphs": self.inputs.graphs, "client": self.client, "device": self.job.config.solver.device}
+            update(self.job.store, self.data, **options).close()
 
         self._step("update", self.key, work, self.job.store)
 
@@ -207,7 +230,7 @@ class _Run:
         key, scores = digest(result, measures and measures["scores"]), None
         if measures and self.job.trial:
             scores = quality.scores_table(measures)
-            scores.attrs["description"] = self.job.trial.describe()
+            scores.attrs["description"] = self.job.trial.describe(self.job.updates)
 
         def work() -> None:
             self._claim("report", key, page)

@@ -1,0 +1,78 @@
+"""An update that is scored and not written: some new readings are hidden, and the stored model fills them."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from glskf_dist.engine.folder import Folder
+from glskf_dist.engine.runner import Runner
+from glskf_dist.errors import InputError
+from glskf_dist.evaluation import score
+from glskf_dist.io.layout import check_data
+from glskf_dist.io.patterns import hidden_pattern
+from glskf_dist.io.publishing import Claim
+from glskf_dist.io.stored_model import StoredModel
+from glskf_dist.io.stores import open_dataset
+from glskf_dist.jobs.quality import Trial
+from glskf_dist.running import BY_TASKS
+from glskf_dist.updating import _fill, _settings, journal
+from glskf_dist.updating.merging import Merged
+from glskf_dist.updating.windows import Window, windows_around
+
+
+class _Hiding(Merged):
+    """Hides after the merge, since the store holds the new readings too if the job has run before."""
+
+    def __init__(self, result: xr.Dataset, new: xr.DataArray, runner: Runner, trial: Trial, seed: int) -> None:
+        super().__init__(result, new, runner)
+        self.trial, self.seed = trial, seed
+
+    def truth(self, span: slice) -> xr.DataArray:
+        return super().readings(span)
+
+    def readings(self, span: slice) -> xr.DataArray:
+        truth, trial = self.truth(span), self.trial
+        hidden = hidden_pattern(truth, trial.pattern, trial.fraction, self.seed, trial.along(truth), trial.length)
+        is_new = (self.sources[span] >= 0).reshape([-1 if axis == self.axis else 1 for axis in range(truth.ndim)])
+        return truth.copy(data=da.where(hidden.rechunk(truth.chunks) & is_new, np.nan, truth.data))
+
+
+def rehearse(
+    store: Path,
+    new: xr.DataArray,
+    trial: Trial,
+    graphs: Mapping[str, Any],
+    client: Any,
+    device: str,
+    screen: Callable[[float], None],
+) -> tuple[float, pd.DataFrame]:
+    """The share of gaps in the new steps, which `screen` sees before any fit; and the scores on the latest window."""
+    check_data(new)
+    runner = Runner.find(client)
+    with Claim(store) as claim, dask.config.set(BY_TASKS):
+        journal.settle(claim)
+        with open_dataset(store) as result:
+            config, stored = _settings(result, claim.target, device), StoredModel.read(claim.target)
+            merged = _Hiding(result, new, runner, trial, config.solver.seed)
+            missing = float(runner.compute(da.isnan(merged.new).mean())[0])
+            screen(missing)
+
+            *_, window = windows_around(
+                np.flatnonzero(merged.sources >= 0), merged.times, config.model.fold == merged.dim
+            )
+            gappy, truth = merged.readings(window.seen), merged.truth(window.seen)
+            if not runner.compute((da.isnan(gappy.data) & ~da.isnan(truth.data)).any())[0]:
+                raise InputError("the pattern hides none of the new readings; raise evaluate.fraction")
+            graphs, work = {**(stored.graphs if stored else {}), **graphs}, Folder(claim.folder) / "update-work"
+            try:
+                # All that is seen is kept, so that the simple methods have the same past to draw on.
+                filled = _fill(merged, Window(window.seen, window.seen), config, stored, graphs, runner, work)
+                return missing, score(gappy, filled, truth.data, trial.along(truth), runner)
+            finally:
+                work.remove()
