@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec
 
 from glskf_dist.engine.folder import Folder
 from glskf_dist.engine.graph import call, chunks_of
@@ -19,7 +20,7 @@ from glskf_dist.io.stores import quiet_zarr
 BATCH_A_THREAD = 12  # chunks. A batch bounds the graph, and what Dask may hold in memory at once.
 MARK = "zarr.json"
 # Bit noise does not compress, but the bytes of the exponents do, and LZ4 costs next to nothing.
-CODEC = zarr.codecs.BloscCodec(cname="lz4", clevel=3, shuffle="shuffle")
+CODEC = BloscCodec(cname="lz4", clevel=3, shuffle="shuffle")
 
 log = logging.getLogger("glskf_dist")
 

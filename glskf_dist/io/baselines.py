@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glskf_dist.io.calendar import daily_grid
+from glskf_dist.io.calendar import daily_grid, wall_clock
 from glskf_dist.io.controls import whole_along
 from glskf_dist.io.layout import describe_axis, foldable, lazy
 
@@ -25,7 +25,7 @@ def historical_mean(data: xr.DataArray, dim: str) -> da.Array:
     means = _mean(values, (axis, *across), _mean(values, None, np.nan))
     if across:
         means = _mean(values, across, means)
-    elif foldable(data) == dim and (grid := daily_grid(data.indexes[dim])):
+    elif foldable(data) == dim and (grid := daily_grid(wall_clock(data, dim))):
         by_slot = _mean(grid.spread(values, axis), axis, da.expand_dims(means, axis)).squeeze(axis)
         means = da.take(by_slot, grid.slots % grid.shape[1], axis=axis)
     return da.broadcast_to(means, values.shape).rechunk(values.chunks)

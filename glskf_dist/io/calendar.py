@@ -52,6 +52,14 @@ def time_dims(data: xr.DataArray) -> list[str]:
     return sorted(dims, key=lambda dim: (-data.sizes[dim], dim))
 
 
+def wall_clock(data: xr.DataArray, dim: str) -> pd.DatetimeIndex:
+    """The times along `dim` as people there read them. Tables with a zone are stored in UTC, beside `local_time`."""
+    local = data.coords.get("local_time")
+    if local is not None and local.dims == (dim,) and local.dtype.kind == "M":
+        return pd.DatetimeIndex(local.to_numpy())
+    return data.indexes[dim]
+
+
 def nanoseconds(times: pd.Index) -> np.ndarray:
     return times.as_unit("ns").asi8
 

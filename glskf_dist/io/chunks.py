@@ -12,7 +12,7 @@ import pyarrow
 import xarray as xr
 import zarr
 
-from glskf_dist.io.calendar import daily_grid, time_dims
+from glskf_dist.io.calendar import daily_grid, time_dims, wall_clock
 from glskf_dist.io.locations import Location, zarr_store
 
 CHUNK_ENTRIES = 2**21
@@ -25,7 +25,7 @@ def even_chunks(data: xr.DataArray) -> tuple[tuple[int, ...], ...]:
     """Whole days by as many sensors as fit: the fold needs no exchange then, and a nightly update rewrites little."""
     lengths: list[Any] = ["auto"] * data.ndim
     for dim in time_dims(data)[:1]:
-        if (grid := daily_grid(data.indexes[dim])) and grid.shape[1] <= CHUNK_ENTRIES:
+        if (grid := daily_grid(wall_clock(data, dim))) and grid.shape[1] <= CHUNK_ENTRIES:
             days = CHUNK_ENTRIES * data.sizes[dim] // (data.size * grid.shape[1])
             lengths[data.dims.index(dim)] = max(1, days) * grid.shape[1]
     return da.core.normalize_chunks(tuple(lengths), data.shape, limit=LARGEST_ENTRIES, dtype=np.uint8)

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from glskf_dist.errors import InputError, unknown
-from glskf_dist.io.calendar import DAY, SECOND, Grid, daily_grid, nanoseconds, plain_grid, time_dims
+from glskf_dist.io.calendar import DAY, SECOND, Grid, daily_grid, nanoseconds, plain_grid, time_dims, wall_clock
 from glskf_dist.io.graphs import as_graph, graph_from_coordinates
 from glskf_dist.kernels.axis import Axis, Graph
 from glskf_dist.linalg.spectral import EIGEN_LIMIT
@@ -123,7 +123,7 @@ def describe_axes(data: xr.DataArray, graphs: Mapping[str, Any] | None) -> list[
 def foldable(data: xr.DataArray) -> str | None:
     """The time dimension that could be folded, with at least three days of at least four steps."""
     for dim in time_dims(data):
-        grid = daily_grid(data.indexes[dim])
+        grid = daily_grid(wall_clock(data, dim))
         if grid and grid.shape[0] >= 3 and grid.shape[1] >= 4 and not set(FOLDED_NAMES) & set(data.dims) - {dim}:
             return dim
     return None
@@ -135,7 +135,7 @@ def build_layout(data: xr.DataArray, axes: list[Axis], fold: str | None, as_give
     if fold is not None:
         if fold not in data.dims:
             raise unknown("mode to fold", fold, data.dims)
-        grid, place = daily_grid(data.indexes[fold]) if fold in time_dims(data) else None, data.dims.index(fold)
+        grid, place = daily_grid(wall_clock(data, fold)) if fold in time_dims(data) else None, data.dims.index(fold)
         if grid is None:
             raise InputError(
                 f'cannot fold "{fold}": it needs timestamps at a step that divides a day; remove model.fold'

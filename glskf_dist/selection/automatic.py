@@ -11,7 +11,7 @@ from glskf_dist.config import Amplitude, Config, Kernel, ModelSettings, Spread
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.model.problem import Units
 from glskf_dist.selection.atoms import Dictionary, dictionary
-from glskf_dist.selection.export import Group, residual_offsets
+from glskf_dist.selection.export import Group, in_blocks, residual_offsets
 from glskf_dist.selection.folds import predict
 from glskf_dist.selection.holdout import hold_out
 from glskf_dist.selection.intervals import calibrate
@@ -24,7 +24,7 @@ HELD_OUT = 0.15
 FIRST_STEPS = 10
 TRIAL_STEPS = 2
 LAST_STEPS = 4
-GROUP_STEPS = 8
+GROUP_STEPS = 6
 RANKS = (2, 10)
 RHO = 1.0
 AMPLITUDE_KNOTS = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
@@ -174,7 +174,7 @@ def search(sample: Sample, setting: Setting) -> Finding:
     return Finding(chosen.settings(), chosen.learner, spread, trials)
 
 
-def learn_group(sample: Sample, setting: Setting, finding: Finding) -> Group:
+def learn_group(sample: Sample, setting: Setting, finding: Finding, blocks: Sequence[np.ndarray]) -> list[Group]:
     """The covariances among another group of the coupled mode, with all else as in `finding`."""
     learner = finding.learner.for_other_group(setting.dictionary(setting.structure.coupled))
     model = replace(finding.model, amplitude=None)
@@ -182,4 +182,4 @@ def learn_group(sample: Sample, setting: Setting, finding: Finding) -> Group:
     if finding.model.amplitude:
         candidate.knots = (np.array(finding.model.amplitude.levels) - setting.units.mean) / setting.units.scale
     candidate.see(sample.values).learn(GROUP_STEPS)
-    return Group.of(learner)
+    return in_blocks(learner, blocks)

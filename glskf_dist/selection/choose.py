@@ -1,5 +1,6 @@
 """Complete the settings that the user left open. The searches run as tasks, on samples that workers cut."""
 
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from glskf_dist.engine.scan import Summary
 from glskf_dist.engine.shelf import Shelf
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.selection import automatic, folds, modes, profiles
-from glskf_dist.selection.export import Group, local_terms
+from glskf_dist.selection.export import in_blocks, local_terms
 from glskf_dist.selection.learner import NOISE_FLOOR
 from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_windows, read_samples, shrink
 
@@ -110,15 +111,19 @@ def _automatic(subject: Subject, config: Config) -> Choice:
     log.info("search: learning the model on %d tile(s) of %s", len(first) * len(groups), tile)
     setting = setting_of(groups[0])
     finding = subject.run(automatic.search, first, setting)
-    learned = [Group.of(finding.learner)]
+    blocks = [modes.stored_blocks(axes[coupled], group) for group in groups]
+    if not whole[coupled]:
+        blocks = [[np.arange(len(first[0][coupled]))]]
+    learned = in_blocks(finding.learner, blocks[0])
     if others := groups[1:]:
         windows = [[others if place == coupled else [part] for place, part in enumerate(window)] for window in first]
         shared = as_task(finding)
         jobs = [
-            call(automatic.learn_group, sample, setting_of(group), shared)
-            for sample, group in zip(subject.samples(windows), others, strict=True)
+            call(automatic.learn_group, sample, setting_of(group), shared, parts)
+            for sample, group, parts in zip(subject.samples(windows), others, blocks[1:], strict=True)
         ]
-        learned += subject.shelf.runner.compute(*jobs, doing="search: groups")
+        learned += itertools.chain(*subject.shelf.runner.compute(*jobs, doing="search: groups"))
+    groups = [group[block] for group, parts in zip(groups, blocks, strict=True) for block in parts]
 
     gamma = given.gamma or NOISE_FLOOR
     offsets = np.concatenate([group.offsets for group in learned])

@@ -45,15 +45,19 @@ def residual_offsets(learner: Learner) -> np.ndarray:
 
 
 class Group(NamedTuple):
-    """All that is kept of the learner of one group of the coupled mode."""
+    """All that is kept of what was learned about some indices of the coupled mode."""
 
     matrices: list[np.ndarray]
     offsets: np.ndarray
 
-    @classmethod
-    def of(cls, learner: Learner) -> "Group":
-        matrices = [_storable(learner.matrix(term, 0)).astype(np.float32) for term in range(len(learner.weights))]
-        return cls(matrices, residual_offsets(learner))
+
+def in_blocks(learner: Learner, blocks: Sequence[np.ndarray]) -> list[Group]:
+    """`blocks` partition the learner's coupled mode. The covariances between them are dropped."""
+    matrices, offsets = [learner.matrix(term, 0) for term in range(len(learner.weights))], residual_offsets(learner)
+    return [
+        Group([_storable(matrix[np.ix_(block, block)]).astype(np.float32) for matrix in matrices], offsets[block])
+        for block in blocks
+    ]
 
 
 def blocks_of(size: int) -> list[np.ndarray]:

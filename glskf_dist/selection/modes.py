@@ -14,7 +14,8 @@ from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_window
 
 SHORTEST_SMOOTH = 8
 SHORTEST_WINDOW = 14  # of a repeated mode: two weeks, where it counts days
-GROUP_SIZES = (32, 384)
+GROUP_SIZES = (128, 384)
+SMALLEST_BLOCK = 32
 STORED_ENTRIES = 2**20  # of one term's matrix on the coupled mode: more sensors get smaller groups
 CYCLE_SHARE = 0.1
 
@@ -86,7 +87,18 @@ def coupled_groups(axis: Axis, is_smooth: bool) -> list[np.ndarray]:
     if axis.size <= EIGEN_LIMIT or is_smooth:
         return [np.arange(axis.size)]
     count = math.ceil(axis.size / np.clip(STORED_ENTRIES // axis.size, *GROUP_SIZES))
-    return split_graph(axis.graph.edges, count) if axis.graph else np.array_split(np.arange(axis.size), count)
+    return _split(axis, np.arange(axis.size), count)
+
+
+def stored_blocks(axis: Axis, group: np.ndarray) -> list[np.ndarray]:
+    """Positions in `group`. On a very long mode only these blocks of its matrices are kept."""
+    return _split(axis, group, max(1, round(len(group) / max(STORED_ENTRIES // axis.size, SMALLEST_BLOCK))))
+
+
+def _split(axis: Axis, indices: np.ndarray, count: int) -> list[np.ndarray]:
+    if axis.graph and count > 1:
+        return split_graph(axis.graph.edges[indices][:, indices], count)
+    return np.array_split(np.arange(len(indices)), count)
 
 
 def learning_windows(

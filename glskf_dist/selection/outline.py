@@ -39,7 +39,12 @@ def _automatic_reach(axes: Sequence[Axis], entries: int) -> list[Covariance]:
     for place, indices in enumerate(modes.learning_windows(axes, structure, groups[0], even, entries)[0]):
         axis, smooth, coupled = axes[place], place in structure.smooth, place == structure.coupled
         if len(indices) == (len(groups[0]) if coupled else axis.size):
-            reach.append(BlockDiagonal(groups if coupled else [indices], []))
+            blocks = (
+                [group[block] for group in groups for block in modes.stored_blocks(axis, group)]
+                if coupled
+                else [indices]
+            )
+            reach.append(BlockDiagonal(blocks, []))
         elif smooth or axis.graph:
             reach.append(build.covariance(tuple(dictionary(axis.take(indices), smooth, coupled, False).kernels), axis))
         else:
