@@ -93,3 +93,11 @@ def test_fit_survives_the_loss_of_a_worker(alone, client, monkeypatch):
     monkeypatch.setattr(glskf_dist.running, "_log_sweep", restart_once)
     agree(glskf_dist.impute(GAPPY, glskf("abc", solver={"tiles": {"a": 12}})), alone["fixed"])
     assert victim not in client.nthreads()
+
+
+def test_scheduler_forgets_old_sweeps(alone, client, monkeypatch):
+    counts = []
+    monkeypatch.setattr(glskf_dist.running, "_log_sweep", lambda *_: counts.append(len(client.cluster.scheduler.tasks)))
+    with pytest.warns(glskf_dist.ConvergenceWarning):
+        glskf_dist.fit(field((8, 9))[1], glskf(solver={"tol": 1e-12, "max_sweeps": 42, "dtype": "float64"}))
+    assert max(counts[30:]) < 1.5 * max(counts[10:20])
