@@ -87,8 +87,9 @@ def test_wrong_certificates_are_named(scheduler, folder, capsys, monkeypatch, fa
     assert message in capsys.readouterr().err.splitlines()[-1]
 
 
-def test_local_cluster_speaks_tls_if_asked(folder):
-    assert run(folder, PLAIN + tls_table(certificates(folder / "tls")), "--workers", "1") == 0
+def test_local_cluster_speaks_tls_if_asked_and_leaves_the_json_logs_on(folder, capsys):
+    assert run(folder, PLAIN + tls_table(certificates(folder / "tls")), "--workers", "1", "--log-format", "json") == 0
+    assert any("sweep 1 " in json.loads(line)["message"] for line in capsys.readouterr().err.splitlines())
     assert summary(folder)["cluster"]["scheduler"].startswith("tls://127.0.0.1:")
     assert filled(folder).notnull().all()
 

@@ -153,6 +153,9 @@ def test_table_of_the_job_replaces_that_of_the_config(folder):
     (folder / "model.toml").write_text(MODEL + "[fill]\nmin = 11\n")
     assert run(folder, f'config = "model.toml"\n{INPUT}{IMPUTE}[fill]\nmax = 9\n') == 0
     assert (summary(folder)["result"]["rank"], filled(folder).where(GAPPY.isnull()).max()) == (3, 9)
+    (folder / "model.toml").write_text(MODEL.replace("rank = 3", "rank = 2"))
+    assert run(folder, f'config = "model.toml"\n{INPUT}{IMPUTE}[fill]\nmax = 9\n', "--overwrite") == 0
+    assert summary(folder)["result"]["rank"] == 2
 
 
 @pytest.mark.parametrize(("extra", "status"), [("", 0), ("[evaluate]\nmax_mae = 1e-9", 3), ("[oops]", 2)])

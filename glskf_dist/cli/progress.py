@@ -60,10 +60,10 @@ class _Json(logging.Formatter):
 @contextmanager
 def json_lines() -> Iterator[None]:
     """Within `show_progress`: one JSON object a line, for this package's records and for Dask's."""
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Json())
     former = {logger: logger.handlers for logger in (log, logging.getLogger("distributed"), logging.getLogger())}
     for logger in former:
+        handler = logging.StreamHandler(sys.stderr)  # one each, since a cluster silences that of Dask's logger
+        handler.setFormatter(_Json())
         logger.handlers = [] if logger.propagate and logger.parent else [handler]
     try:
         yield

@@ -61,6 +61,14 @@ class Job:
         return self.store.with_name(f"{self.store.name}.job")
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """Those that decide the result, as written: a later release's defaults must not make a result a stranger."""
+        tables = {name: self.tables.get(name) for name in CONFIG_TABLES}
+        return tables | {
+            "solver": {key: value for key, value in (tables["solver"] or {}).items() if key not in PLACEMENT}
+        }
+
+    @property
     def outputs(self) -> list[Path]:
         pages = [self.report] if self.report else []
         return [self.store, self.folder, *(export.output for export in self.exports), *pages, self.summary]

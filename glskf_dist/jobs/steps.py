@@ -25,7 +25,7 @@ from glskf_dist.jobs.clusters import open_cluster
 from glskf_dist.jobs.inputs import Inputs
 from glskf_dist.jobs.record import Record, digest, stamp
 from glskf_dist.jobs.rehearsal import rehearse
-from glskf_dist.jobs.schema import PLACEMENT, Export, Job
+from glskf_dist.jobs.schema import Export, Job
 from glskf_dist.jobs.summary import is_summary, now, summarised
 from glskf_dist.report import write_report
 from glskf_dist.updating import update
@@ -71,11 +71,9 @@ class _Run:
         self.job, self.summary, self.overwrite, self.restart = job, summary, overwrite, restart
         self.record, self.inputs, self.stack = Record(job.folder / "record.json"), Inputs(job), ExitStack()
         self.ingested = job.folder / "input.zarr"
-        settings = job.config.to_dict()
-        for name in PLACEMENT:
-            settings["solver"].pop(name, None)
-        self.key = digest(self.inputs.key, settings)
-        summary["inputs"] = self.inputs.listing
+        config = [{"path": str(job.config_file), **stamp(job.config_file)}] if job.config_file else []
+        self.key = digest(self.inputs.key, job.settings, [entry["stamp"] for entry in config])
+        summary["inputs"] = self.inputs.listing + config
 
     def run(self) -> None:
         job = self.job
