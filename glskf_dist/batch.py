@@ -39,9 +39,11 @@ def may_replace(output: Location, overwrite: bool) -> bool:
     return overwrite or (Claim(output).folder / DRAFT / PUBLISHED).exists()
 
 
-def _is_result_of(output: Location, mark: str) -> bool:
-    with suppress(InputError), open_dataset(output) as found:
-        return found.attrs.get("glskf_input") == mark
+def _was_published(claim: Claim, mark: str) -> bool:
+    with suppress(InputError, FileNotFoundError):
+        if (claim.folder / DRAFT / PUBLISHED).read_text() == mark:
+            with open_dataset(claim.target) as found:
+                return found.attrs.get("glskf_input") == mark
     return False
 
 
@@ -69,7 +71,7 @@ def impute_to_store(
         run = Run(data, config, graphs, client, folder)
         identity = run.identity()
         mark = "".join(part[:16] for part in identity.values())
-        if restart or not (may_replace(output, False) and _is_result_of(output, mark)):
+        if restart or not _was_published(claim, mark):
             claim.check(overwrite)
             if checkpoint.claim(identity, restart):
                 log.info("resuming from %s", work)
@@ -95,7 +97,7 @@ def _fill(run: Run, claim: Claim, mark: str) -> None:
     stored = StoredModel.of(fitted.layout, fitted.subject.summary.units, fitted.solution.factors)
     threads = run.budget.workers * run.budget.threads
     store = write_store(result, {GROUP: stored.to_dataset()}, claim.folder / DRAFT, run.runner, threads)
-    (claim.folder / DRAFT / PUBLISHED).write_bytes(b"")
+    (claim.folder / DRAFT / PUBLISHED).write_text(mark)
     if claim.target.suffix.lower() in NETCDF_SUFFIXES:
         with claim.staged() as file:
             copy_to_netcdf(store, file)

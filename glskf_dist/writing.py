@@ -38,7 +38,7 @@ def write_chunks(
     done: Folder,
     runner: Runner,
     threads: int,
-    needed: Callable[[tuple[slice, ...]], bool] = bool,
+    needed: Callable[[tuple[slice, ...]], Any] = bool,
 ) -> None:
     """Write arrays of equal chunks into those of `store`. `done` gets a file for each chunk, which is then skipped."""
     first, stores = next(iter(arrays.values())), [zarr_store(store / name) for name in arrays]

@@ -61,8 +61,9 @@ class _Fit:
         self.tensor, self.problem, self.settings = tensor, problem, settings
         self.priors = [prior or _empirical_prior(tensor, axis) for axis, prior in enumerate(problem.priors)]
         self.factors = initial_factors(self.priors, problem.rank, settings.seed)
-        self.observed, energy = tensor.total(tile.totals, tensor.tiles) if problem.rank else (1.0, 1.0)
-        if not energy:  # constant data: zero is exact
+        totals = tensor.total(tile.totals, tensor.tiles) if problem.rank else (1.0, 1.0)
+        self.observed = float(totals[0])
+        if not totals[1]:  # constant data: zero is exact
             self.factors = [Factor(0 * factor.values, 0 * factor.norms) for factor in self.factors]
         for axis, values in problem.known_factors.items():
             self.factors[axis] = self.priors[axis].factor(values)

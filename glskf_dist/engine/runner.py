@@ -34,7 +34,7 @@ class Runner:
                 client = default_client()
         return cls(client, worker_wait)
 
-    def workers(self) -> dict[str, dict[str, Any]]:
+    def workers(self) -> dict[str, Any]:
         """What the scheduler knows of each worker. If there is none, it waits for one."""
         since = time.monotonic()
         while not (workers := self.client.scheduler_info(n_workers=-1).get("workers")):

@@ -18,7 +18,7 @@ from glskf_dist.io.locations import Location, zarr_store
 CHUNK_ENTRIES = 2**21
 LARGEST_ENTRIES = 2**22
 STREAMED_ENTRIES = 2**25  # a store that is one chunk of more than this is read in slabs of it
-STREAMS = {"zstd": "zstd", "gzip": "gzip"}  # Zarr's name of a codec, and Arrow's
+STREAMS = ("zstd", "gzip")
 
 
 def even_chunks(data: xr.DataArray) -> tuple[tuple[int, ...], ...]:
@@ -83,5 +83,5 @@ def in_slabs(path: Location) -> da.Array | None:
     if not file.exists():
         return None
     chunks = da.core.normalize_chunks(merged((1,) * array.ndim, array.shape, STREAMED_ENTRIES), array.shape)
-    codec, meta = STREAMS[codecs[0]] if codecs else None, np.empty((0,) * array.ndim, array.dtype)
+    codec, meta = str(codecs[0]) if codecs else None, np.empty((0,) * array.ndim, array.dtype)
     return da.map_blocks(_read_slab, file, codec, array.dtype, chunks=chunks, meta=meta, name=f"slab-{uuid4().hex}")

@@ -44,7 +44,7 @@ def _open_zarr(path: Location, group: str | None) -> xr.Dataset:
         huge = math.prod(array.encoding.get("chunks") or ()) > STREAMED_ENTRIES
         if huge and (slabs := in_slabs(absolute(path) / (group or "") / str(name))) is not None:
             raw = xr.open_dataset(zarr_store(path), mask_and_scale=False, **options)[name].variable  # type: ignore[arg-type]
-            dataset[name] = xr.decode_cf(xr.Dataset({name: raw.copy(data=slabs)}))[name].variable
+            dataset[name] = xr.decode_cf(xr.Dataset({name: xr.Variable(raw.dims, slabs, raw.attrs)}))[name].variable
     return dataset
 
 
