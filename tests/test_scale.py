@@ -148,7 +148,9 @@ def test_input_output_checkpoints_and_updates_on_s3(bucket, tmp_path, monkeypatc
     source, output, past = f"{bucket}/in.zarr", f"{bucket}/out.zarr", GAPPY[:, :336]
     stores.write_dataset(past.to_dataset(), location(source))
     kernel = '{ kind = "exponential", length_scale = 4, taper = 12 }'
-    (settings := tmp_path / "quick.toml").write_text(f"[model]\nrank=0\ngamma=0.1\n[[model.local]]\nmodes.time={kernel}")
+    (settings := tmp_path / "quick.toml").write_text(
+        f"[model]\nrank=0\ngamma=0.1\n[[model.local]]\nmodes.time={kernel}"
+    )
     arguments = ["impute", source, output, "--config", str(settings), "--overwrite"]
     assert main([*arguments, "--min", "99", "--workers", "2"]) == 0
     earlier = xr.open_zarr(output).compute(scheduler="sync")
