@@ -30,9 +30,9 @@ class Budget:
     def of(cls, runner: Runner, dtype: str, device: str = "cpu") -> "Budget":
         """With the device cuda, a worker that has no working GPU is an `InputError`."""
         itemsize, on_gpu = np.dtype(dtype).itemsize, device_memory(runner) if device == "cuda" else 0
-        workers = runner.workers().values() if runner.client else [{"memory_limit": None, "nthreads": 1}]
+        workers = list(runner.workers().values()) if runner.client else [{"memory_limit": 0, "nthreads": 1}]
         memory = int(min(worker["memory_limit"] or MEMORY_LIMIT // len(workers) for worker in workers))
-        # A tile must fit both: it is read, and its preconditioner is built, on the host.
+        # A tile must fit both: it comes and goes through the host.
         memory = min(memory, on_gpu or memory)
         return cls(len(workers), max(worker["nthreads"] for worker in workers), memory, itemsize, on_gpu)
 

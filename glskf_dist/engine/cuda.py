@@ -54,7 +54,8 @@ def cuda_cluster(
     if workers > devices:
         raise InputError(f"{workers} workers need a GPU each, and {devices} can be seen; ask for fewer workers")
     dask_cuda = _load("dask_cuda", "a local GPU cluster")
-    _load("rmm", "a local GPU cluster")
+    if pool_bytes:
+        _load("rmm", "an RMM pool")
     if ucx:
         _load("distributed_ucxx", "UCX")
     # The search and the intervals run on the workers' hosts, so each worker gets its share of the cores.

@@ -1,5 +1,6 @@
 """Whether each worker has a GPU that works, and how much of its memory a run may use."""
 
+import os
 import socket
 from collections import Counter
 from contextlib import suppress
@@ -18,8 +19,8 @@ OR_CPU = "or use --device cpu"
 
 class Device(NamedTuple):
     host: str
+    process: int
     bus: str
-    name: str
     memory: int  # in bytes: all of it, or the limit at which its dask-cuda worker spills
 
 
@@ -41,6 +42,13 @@ def count_devices() -> int:
     return int(count)
 
 
+def device_names() -> list[str]:
+    count = count_devices()
+    import cupy
+
+    return [cupy.cuda.runtime.getDeviceProperties(number)["name"].decode() for number in range(count)]
+
+
 def _spill_limit() -> int | None:
     with suppress(ValueError, AttributeError):  # not on a worker, or not on one of dask-cuda's with a limit
         return int(get_worker().data.device_buffer.n)  # type: ignore[attr-defined]
@@ -55,13 +63,13 @@ def own_device(on_worker: bool = False) -> Device:
 
         ones = cupy.asarray(np.ones((2, 2), dtype=np.float32))
         twos = ones @ (ones + ones)
-        if on_worker:  # Dask needs RMM to send or spill a CuPy array, and would say so only in mid-run
+        if on_worker:  # Dask needs numba-cuda to send or spill a CuPy array, and would say so only in mid-run
             twos = deserialize(*serialize(twos, serializers=("dask", "pickle"), on_error="raise"))
         if twos.get().tolist() != [[4, 4], [4, 4]]:
             raise RuntimeError("a product of two matrices came out wrong")
         device = cupy.cuda.Device()
-        name, total = cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode(), device.mem_info[1]
-        return Device(socket.gethostname(), device.pci_bus_id, name, min(total, _spill_limit() or total))
+        total = device.mem_info[1]
+        return Device(socket.gethostname(), os.getpid(), device.pci_bus_id, min(total, _spill_limit() or total))
     except Exception as error:
         raise _no_gpu(error.__cause__ if isinstance(error.__cause__, ImportError) else error) from None
 
@@ -81,5 +89,5 @@ def device_memory(runner: Runner) -> int:
     devices = runner.on_each_worker(_device_or_fault)
     if faults := [fault for fault in devices if isinstance(fault, str)]:
         raise InputError(f"{len(faults)} of {len(devices)} workers cannot use {faults[0]}")
-    sharing = Counter((device.host, device.bus) for device in devices)
+    sharing = Counter((device.host, device.bus) for device in set(devices))
     return min(device.memory // sharing[device.host, device.bus] for device in devices)

@@ -33,14 +33,14 @@ def runs_of(chunks: Sequence[Sequence[int]]) -> Blocks:
 
 
 def cut_out(array: Array, positions: Sequence[np.ndarray]) -> Array:
-    return namespace(array).ascontiguousarray(array[open_mesh(list(positions))])
+    return namespace(array).ascontiguousarray(array[open_mesh(list(positions), array)])
 
 
 def _assemble(overlaps: Sequence[Sequence[Overlap]], *parts: Array) -> Array:
     shape = [sum(len(overlap.place) for overlap in mode) for mode in overlaps]
     block = namespace(parts[0]).empty(shape, dtype=parts[0].dtype)
     for part, meeting in zip(parts, itertools.product(*overlaps), strict=True):
-        block[open_mesh([overlap.place for overlap in meeting])] = part
+        block[open_mesh([overlap.place for overlap in meeting], block)] = part
     return block
 
 

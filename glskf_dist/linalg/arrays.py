@@ -1,16 +1,24 @@
 """The few places where the array library matters. All other code asks an array for its namespace."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import array_api_compat
-import array_api_compat.numpy
 import numpy as np
 
 Array = Any  # a NumPy or CuPy array
+Scalar = Any  # a Python number beside NumPy arrays; beside CuPy arrays one that stays on the GPU, so nothing waits
+
+
+def on_host(array: Array) -> bool:
+    return isinstance(array, (np.ndarray, np.generic))
 
 
 def namespace(array: Array) -> Any:
-    return array_api_compat.numpy if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+    if on_host(array):
+        return np
+    import cupy
+
+    return cupy
 
 
 def beside(host: Any, array: Array) -> Array:
@@ -18,14 +26,28 @@ def beside(host: Any, array: Array) -> Array:
     return namespace(array).asarray(host, dtype=array.dtype)
 
 
-def sparse_beside(matrix: Any, array: Array) -> Any:
-    """A SciPy CSR matrix on the device of `array`, in its dtype."""
-    matrix = type(matrix)((matrix.data.astype(array.dtype), matrix.indices, matrix.indptr), shape=matrix.shape)
-    if array_api_compat.is_cupy_array(array):
-        import cupyx.scipy.sparse
+def sparse_beside(data: Array, indices: Array, indptr: Array, array: Array) -> Any:
+    """A square CSR matrix on the device of `array`, in its dtype."""
+    xp, shape = namespace(array), (len(indptr) - 1,) * 2
+    parts = beside(data, array), xp.asarray(indices), xp.asarray(indptr)
+    if on_host(array):
+        import scipy.sparse
 
-        return cupyx.scipy.sparse.csr_matrix(matrix)
+        return scipy.sparse.csr_array(parts, shape=shape)
+    import cupyx.scipy.sparse
+
+    matrix = cupyx.scipy.sparse.csr_matrix(parts, shape=shape)
+    matrix.sum_duplicates()  # else the first product would, in place, while other threads read the matrix
     return matrix
+
+
+def sparse_transpose(matrix: Any) -> Any:
+    """On a GPU it is stored by rows: a product by columns adds in no fixed order."""
+    if on_host(matrix.data):
+        return matrix.T
+    transpose = matrix.T.tocsr()
+    transpose.sum_duplicates()
+    return transpose
 
 
 def to_device(array: Array, device: str) -> Array:
@@ -38,7 +60,7 @@ def to_device(array: Array, device: str) -> Array:
 
 
 def from_device(array: Array) -> np.ndarray:
-    return array if isinstance(array, np.ndarray) else array_api_compat.to_device(array, "cpu")
+    return array if on_host(array) else array.get()
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -48,15 +70,38 @@ def to_host(array: Array) -> np.ndarray:
 
 def cosine_transform(array: Array, axis: int, inverse: bool = False) -> Array:
     """The orthonormal DCT-II along one axis."""
-    if array_api_compat.is_cupy_array(array):
-        from cupyx.scipy import fft
-    else:
+    if on_host(array):
         from scipy import fft
+    else:
+        from cupyx.scipy import fft  # type: ignore[no-redef]
     return (fft.idct if inverse else fft.dct)(array, axis=axis, norm="ortho")
 
 
+def scalar(value: Array) -> Scalar:
+    """The result of a reduction, as a `Scalar`."""
+    return float(value) if isinstance(value, np.generic) else value
+
+
+def lazy_dot(left: Array, right: Array) -> Scalar:
+    return float(np.vdot(left, right)) if on_host(left) else (left * right).sum()
+
+
 def dot(left: Array, right: Array) -> float:
-    return float(namespace(left).vdot(left, right))
+    return float(lazy_dot(left, right))
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """The inner products along the last axis. CuPy has no vecdot."""
+    return np.vecdot(left, right) if on_host(left) else (left * right).sum(axis=-1)
+
+
+def sum_of_products(left: Array, right: Array, axes: Sequence[int], summed: int) -> Array:
+    """`left` times `right`, which lies along the ascending `axes` of `left`, summed over one axis."""
+    every = range(left.ndim)
+    if on_host(left):
+        return np.einsum(left, list(every), right, list(axes), [axis for axis in every if axis != summed])
+    # CuPy's einsum would copy both transposed, and then run one tiny GEMM for each entry of the result.
+    return (left * right.reshape([left.shape[axis] if axis in axes else 1 for axis in every])).sum(axis=summed)
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:
@@ -69,9 +114,10 @@ def unfolding(tensor: Array, axis: int) -> Array:
     return namespace(tensor).moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
 
 
-def open_mesh(indices: list[np.ndarray]) -> tuple[Any, ...]:
-    """An index for the product of index sets, made of slices where it can be: those copy nothing."""
-    runs = [bool((np.diff(index) == 1).all()) for index in indices]
+def open_mesh(indices: list[np.ndarray], array: Array) -> tuple[Any, ...]:
+    """An index into `array` for the product of index sets, made of slices where it can be: those copy nothing."""
+    xp, runs = namespace(array), [bool((np.diff(index) == 1).all()) for index in indices]
     if runs.count(False) > 1:
-        return np.ix_(*indices)
-    return tuple(slice(index[0], index[-1] + 1) if run else index for index, run in zip(indices, runs, strict=True))
+        return tuple(map(xp.asarray, np.ix_(*indices)))
+    pairs = zip(indices, runs, strict=True)
+    return tuple(slice(int(index[0]), int(index[-1]) + 1) if run else xp.asarray(index) for index, run in pairs)

@@ -9,7 +9,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from glskf_dist.linalg.arrays import Array, dot, namespace
+import numpy as np
+
+from glskf_dist.linalg.arrays import Array, beside, dot, from_device, namespace, sum_of_products
 from glskf_dist.linalg.cg import conjugate_gradients
 from glskf_dist.linalg.runs import RunSolver
 from glskf_dist.linalg.spectral import SpectralCovariance
@@ -33,15 +35,16 @@ def _among_channels(model: SpectralCovariance, gaps: Array, precision: Array) ->
     xp, size = namespace(gaps), model.shape[0]
     padded = xp.zeros((size, math.prod(model.shape[1:])), dtype=precision.dtype)
     padded.reshape(-1)[gaps] = 1
-    patterns = (2 ** xp.arange(size)) @ padded.astype(int)
-    absent = (xp.arange(2**size)[:, None] >> xp.arange(size)) % 2 > 0
-    inverses = xp.linalg.inv(xp.where(absent[:, :, None] & absent[:, None], precision, xp.eye(size)))
-    blocks = xp.ascontiguousarray(inverses.astype(precision.dtype)[patterns].transpose(1, 2, 0))
+    patterns = (beside(2 ** np.arange(size), padded) @ padded).astype(int)
+    absent = (np.arange(2**size)[:, None] >> np.arange(size)) % 2 > 0
+    # On the host, since CuPy's inverse of a singular matrix is NaN and no error.
+    inverses = np.linalg.inv(np.where(absent[:, :, None] & absent[:, None], from_device(precision), np.eye(size)))
+    blocks = xp.ascontiguousarray(beside(inverses, precision)[patterns].transpose(1, 2, 0))
 
     def precondition(residual: Array) -> Array:
         padded = xp.zeros(blocks.shape[1:], dtype=residual.dtype)
         padded.reshape(-1)[gaps] = residual
-        return xp.einsum("ijc,jc->ic", blocks, padded).take(gaps)
+        return sum_of_products(blocks, padded, (1, 2), 1).take(gaps)
 
     return precondition
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, namespace
+from glskf_dist.linalg.arrays import Array, namespace, on_host
 from glskf_dist.linalg.covariance import Covariance, Stationary, weighted_sum
 from glskf_dist.linalg.operators import ModeOperator, cheapest, mode_product
 
@@ -32,7 +32,7 @@ class KroneckerSum:
             weight = math.prod(matrix.column[0] for axis, matrix in enumerate(product) if axis not in axes)
             term = []
             for axis, matrix in zip(axes, scaled([product[axis] for axis in axes], weight), strict=True):
-                cost, kind = cheapest(matrix)
+                cost, kind = cheapest(matrix, batched=not on_host(like))
                 self.cost += cost
                 term.append((axis, kind(_without_dust(matrix), like)))
             self.terms.append(term)

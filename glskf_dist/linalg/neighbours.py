@@ -4,13 +4,14 @@ Row i of the root G is the standardised error of predicting reading i from those
 positive definite whichever neighbours are picked. A poor pick costs speed, never accuracy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
+from operator import mul
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from glskf_dist.linalg.arrays import Array, sparse_beside
+from glskf_dist.linalg.arrays import Array, namespace, sparse_beside
 from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense
 from glskf_dist.linalg.kronecker import Product
 
@@ -19,12 +20,16 @@ MOST_OFFSETS = 96
 OFFSETS_RANKED = 5000
 
 
-def _entries(matrix: Covariance, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _reader(matrix: Covariance, xp: Any) -> Callable[[Array, Array], Array]:
+    """The entries of `matrix` at rows and columns that are arrays of `xp`."""
     if isinstance(matrix, Stationary):
-        return matrix.entries(rows, columns)
+        column = xp.asarray(np.append(matrix.column, 0.0))
+        return lambda rows, columns: column[xp.minimum(abs(rows - columns), len(column) - 1)]
     if isinstance(matrix, np.ndarray):
-        return matrix.take(rows * len(matrix) + columns)
-    return matrix.diagonal()[rows] * (rows == columns)  # a long sparse mode counts as uncorrelated
+        dense = xp.asarray(matrix)
+        return lambda rows, columns: dense.take(rows * len(dense) + columns)
+    diagonal = xp.asarray(matrix.diagonal())
+    return lambda rows, columns: diagonal[rows] * (rows == columns)  # a long sparse mode counts as uncorrelated
 
 
 def _offsets(products: Sequence[Product], shape: Sequence[int], count: int) -> np.ndarray:
@@ -34,7 +39,7 @@ def _offsets(products: Sequence[Product], shape: Sequence[int], count: int) -> n
 
     def mean_at(matrix: Covariance, lag: int) -> float:
         rows = np.arange(matrix.shape[0] - abs(lag))
-        return float(np.abs(_entries(matrix, rows, rows + abs(lag))).mean())
+        return float(np.abs(_reader(matrix, np)(rows, rows + abs(lag))).mean())
 
     strength = np.sum(
         [
@@ -53,35 +58,36 @@ def _offsets(products: Sequence[Product], shape: Sequence[int], count: int) -> n
     return steps[np.sort(np.unique(steps, return_index=True)[1])][:count]
 
 
-def _earlier_readings(observed: np.ndarray, offsets: np.ndarray, size: int) -> np.ndarray:
+def _earlier_readings(observed: Array, offsets: np.ndarray, size: int) -> Array:
     """For each reading, the numbers of its neighbours or -1, and last its own: shape (NEIGHBOURS + 1, readings)."""
-    margin, count = int(offsets.max(initial=0)), len(observed)
-    numbers = np.full(margin + size, -1, dtype=np.int32)
-    numbers[margin + observed] = np.arange(count)
+    xp, margin, count = namespace(observed), int(offsets.max(initial=0)), len(observed)
+    numbers, own = xp.full(margin + size, -1, dtype=np.int32), xp.arange(count, dtype=np.int32)
+    numbers[margin + observed] = own
     present = numbers >= 0
-    members, found = np.full((NEIGHBOURS + 1, count), -1, dtype=np.int32), np.zeros(count, dtype=np.int8)
-    members[-1] = np.arange(count)
-    for offset in offsets:
-        hits = np.flatnonzero(present[margin - offset :].take(observed) & (found < NEIGHBOURS))
+    members, found = xp.full((NEIGHBOURS + 1, count), -1, dtype=np.int32), xp.zeros(count, dtype=np.int8)
+    members[-1] = own
+    for offset in offsets.tolist():
+        hits = xp.flatnonzero(present[margin - offset :].take(observed) & (found < NEIGHBOURS))
         members[found[hits], hits] = numbers[margin - offset :].take(observed[hits])
         found[hits] += 1
     return members
 
 
-def neighbour_root(products: Sequence[Product], gamma: float, observed: np.ndarray, like: Array) -> Array:
+def neighbour_root(products: Sequence[Product], gamma: float, observed: Array, like: Array) -> Array:
     """G, beside `like`. `observed` holds the sorted flat indices of the readings in a tensor shaped as `like`."""
-    count, last = len(observed), NEIGHBOURS
+    xp, count, last = namespace(like), len(observed), NEIGHBOURS
     products = [
         [m if isinstance(m, Stationary) or m.shape[0] > DENSE_LIMIT else to_dense(m) for m in product]
         for product in products
     ]
     offsets = _offsets(products, like.shape, min(MOST_OFFSETS, (NEIGHBOURS + 1) * like.size // count))
     members = _earlier_readings(observed, offsets, like.size)
-    places = [index.astype(np.int32)[members] for index in np.unravel_index(observed, like.shape)]
+    places = [index.astype(np.int32)[members] for index in xp.unravel_index(observed, like.shape)]
+    readers = [[_reader(matrix, xp) for matrix in product] for product in products]
 
     def covariance(one: int, other: int) -> Array:
-        terms = (zip(product, places, strict=True) for product in products)
-        total = sum(reduce(np.multiply, (_entries(m, at[one], at[other]) for m, at in term)) for term in terms)
+        terms = (zip(product, places, strict=True) for product in readers)
+        total = sum(reduce(mul, (read(at[one], at[other]) for read, at in term)) for term in terms)
         return total * (1 + 1e-9) + gamma if one == other else total * ((members[one] >= 0) & (members[other] >= 0))
 
     # All the small systems at once, as L D L': LAPACK would spend more on each call than on its arithmetic.
@@ -92,9 +98,9 @@ def neighbour_root(products: Sequence[Product], gamma: float, observed: np.ndarr
             for column in range(pivot + 1, row + 1):
                 joint[row][column] -= ratio * joint[column][pivot]
             joint[row][pivot] = ratio
-    weights = np.empty((last + 1, count))
-    weights[last] = np.maximum(joint[last][last], gamma) ** -0.5
+    weights = xp.empty((last + 1, count))
+    weights[last] = xp.maximum(joint[last][last], gamma) ** -0.5
     for row in reversed(range(last)):
         weights[row] = -sum(joint[later][row] * weights[later] for later in range(row + 1, last + 1))
-    parts = (weights.T.ravel(), np.maximum(members, 0).T.ravel(), np.arange(count + 1, dtype=np.int32) * (last + 1))
-    return sparse_beside(scipy.sparse.csr_array(parts, shape=(count, count)), like)
+    starts = xp.arange(count + 1, dtype=np.int32) * (last + 1)
+    return sparse_beside(weights.T.ravel(), xp.maximum(members, 0).T.ravel(), starts, like)

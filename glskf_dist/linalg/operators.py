@@ -1,4 +1,4 @@
-"""Four ways to multiply one mode of a tensor by a matrix, and the choice among them.
+"""The ways to multiply one mode of a tensor by a matrix, and the choice among them.
 
 An operator takes a contiguous tensor viewed as (before, mode, after) and writes into `out`.
 """
@@ -14,6 +14,7 @@ from glskf_dist.linalg.arrays import Array, beside, namespace, sparse_beside
 from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense, to_sparse
 
 SLAB = 512  # fibres in one GEMM along the last axis
+WARP = 32  # threads that a GPU runs in step
 # Costs are in multiply-adds of a GEMM for each entry of the tensor.
 PASS_COST = 30
 FFT_COST = 25
@@ -74,6 +75,36 @@ class Banded:
                     matmul(source[:, :, columns], transposed, out=target[:, :, rows])
 
 
+class BatchedBand:
+    """The same blocks in one batched GEMM, on a copy of the rows that each reads: a GPU pays for every launch."""
+
+    def __init__(self, matrix: Covariance, like: Array) -> None:
+        xp, size, reach = namespace(like), matrix.shape[0], _bandwidth(matrix)
+        # No lower than the reach, so that the copy is at most three times the tensor.
+        self.height = min(size, WARP * max(1, math.ceil(reach / WARP)))
+        starts, lags = np.arange(0, size, self.height), np.arange(-reach, self.height + reach)
+        if isinstance(matrix, Stationary):
+            blocks = matrix.entries(np.arange(self.height)[:, None], lags)[None]
+        else:
+            entries, blocks = to_sparse(matrix).tocoo(), np.zeros((len(starts), self.height, len(lags)))
+            entries.eliminate_zeros()
+            block, row = np.divmod(entries.row, self.height)
+            np.add.at(blocks, (block, row, entries.col - starts[block] + reach), entries.data)
+        read = (starts[:, None] + lags).ravel()
+        self.blocks, self.read = beside(blocks, like), xp.asarray(np.clip(read, 0, size - 1))
+        self.outside = xp.asarray(np.flatnonzero((read < 0) | (read >= size)))
+
+    def multiply(self, tensor: Array, out: Array) -> None:
+        (before, size, after), windows = tensor.shape, tensor.take(self.read, axis=1)
+        windows[:, self.outside] = 0
+        if after > 1:
+            product = self.blocks @ windows.reshape(before, -1, self.blocks.shape[2], after)
+        else:
+            by_block = windows.reshape(before, -1, self.blocks.shape[2]).transpose(1, 0, 2)
+            product = (by_block @ self.blocks.transpose(0, 2, 1)).transpose(1, 0, 2)
+        out[...] = product.reshape(before, -1, after)[:, :size]
+
+
 class Toeplitz:
     """Circular convolution by FFT: for wide stationary kernels on long modes."""
 
@@ -94,7 +125,8 @@ class Sparse:
     """A CSR product: for graphs."""
 
     def __init__(self, matrix: Covariance, like: Array) -> None:
-        self.matrix = sparse_beside(to_sparse(matrix), like)
+        matrix = to_sparse(matrix)
+        self.matrix = sparse_beside(matrix.data, matrix.indices, matrix.indptr, like)
 
     def multiply(self, tensor: Array, out: Array) -> None:
         before, size, after = tensor.shape
@@ -114,11 +146,11 @@ def _bandwidth(matrix: Covariance) -> int:
     return int(np.abs(rows - columns).max(initial=0))
 
 
-def cheapest(matrix: Covariance) -> tuple[float, Any]:
+def cheapest(matrix: Covariance, batched: bool = False) -> tuple[float, Any]:
     """The cost and the class of the fastest operator for `matrix`."""
     size, reach = matrix.shape[0], _bandwidth(matrix)
     costs: dict[Any, float] = {Dense: size} if size <= DENSE_LIMIT else {}
-    costs[Banded] = 1.5 * (_block_height(reach) + 2 * reach)
+    costs[BatchedBand if batched else Banded] = 1.5 * (_block_height(reach) + 2 * reach)
     if isinstance(matrix, Stationary):
         costs[Toeplitz] = FFT_COST * math.log2(2 * size) * (1 + reach / size)
     elif scipy.sparse.issparse(matrix):

@@ -8,25 +8,28 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, beside, namespace, to_host
+from glskf_dist.linalg.arrays import Array, beside, from_device, namespace, to_host
 from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
 
 SHORTEST = 4
 LONGEST = 512  # a longer run is solved in pieces
 
 
-def _runs(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _runs(missing: Array) -> tuple[Array, Array, Array]:
     """The row, the start and the length of each run of at least `SHORTEST` in a boolean matrix."""
-    width = missing.shape[1] + 1
-    padded = np.zeros(len(missing) * width + 1, dtype=bool)
+    xp, width = namespace(missing), missing.shape[1] + 1
+    padded = xp.zeros(len(missing) * width + 1, dtype=bool)
     padded[1:].reshape(-1, width)[:, :-1] = missing
-    edges = np.flatnonzero(padded[1:] != padded[:-1])
+    edges = xp.flatnonzero(padded[1:] != padded[:-1])
     starts, lengths = edges[::2], edges[1::2] - edges[::2]
     starts, lengths = starts[lengths >= SHORTEST], lengths[lengths >= SHORTEST]
     pieces = -(-lengths // LONGEST)
-    skipped = (np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)) * LONGEST
-    rows, starts = np.divmod(np.repeat(starts, pieces) + skipped, width)
-    return rows, starts, np.minimum(np.repeat(lengths, pieces) - skipped, LONGEST)
+    if (count := int(pieces.sum())) > len(pieces):
+        ends, numbers = xp.cumsum(pieces), xp.arange(count)
+        run = xp.searchsorted(ends, numbers, side="right")
+        skipped = (numbers - (ends - pieces)[run]) * LONGEST
+        starts, lengths = starts[run] + skipped, xp.minimum(lengths[run] - skipped, LONGEST)
+    return starts // width, starts % width, lengths
 
 
 def _inverse_root(basis: Basis, spectrum: np.ndarray, positions: np.ndarray, like: Array) -> Array:
@@ -40,11 +43,11 @@ class RunSolver:
     """An approximate inverse of the precision among `gaps`, once that is scaled to a unit diagonal."""
 
     def __init__(self, model: SpectralCovariance, gaps: Array) -> None:
-        diagonals = model.precision_diagonals()
+        xp, diagonals = namespace(gaps), model.precision_diagonals()
         others = [tuple(k for k in range(1, diagonals.ndim) if k != axis) for axis in range(1, diagonals.ndim)]
-        by_row = [to_host(diagonals.mean(axis=summed) if summed else diagonals) for summed in others]
+        by_row = [(diagonals.mean(axis=summed) if summed else diagonals).astype(float) for summed in others]
         # The geometric mean over the coupled axis: a few very noisy rows must not set the shape for all.
-        spectra = [np.exp(np.log(rows / rows.mean(axis=1, keepdims=True)).mean(axis=0)) for rows in by_row]
+        spectra = [np.exp(to_host(xp.log(rows / rows.mean(axis=1, keepdims=True)).mean(axis=0))) for rows in by_row]
         # Runs lie along the axis whose neighbours tell most about each other.
         axis = int(np.argmax([(1 / spectrum).mean() for spectrum in spectra]))
         spectrum = spectra[axis] / spectra[axis].mean()
@@ -53,28 +56,32 @@ class RunSolver:
     @staticmethod
     def _batches(model: SpectralCovariance, axis: int, spectrum: np.ndarray, gaps: Array) -> Iterator[tuple]:
         xp, size = namespace(gaps), model.shape[axis]
-        numbers = np.full(model.shape, -1, dtype=np.int32)
-        numbers.reshape(-1)[to_host(gaps).astype(int)] = np.arange(len(gaps))
-        numbers = np.moveaxis(numbers, axis, -1).reshape(-1, size)
+        numbers = xp.full(model.shape, -1, dtype=np.int32)
+        numbers.reshape(-1)[gaps] = xp.arange(len(gaps), dtype=np.int32)
+        numbers = xp.moveaxis(numbers, axis, -1).reshape(-1, size)
         rows, starts, lengths = _runs(numbers >= 0)
+        if not len(rows):
+            return
         # A run at either end of the axis is held on one side only, and is read from the free side.
-        sides = np.where(starts == 0, 0, np.where(starts + lengths == size, 1, 2))
-        widths = np.minimum(2 ** np.ceil(np.log2(np.maximum(lengths, 8))).astype(int), size)
-        for side in np.unique(sides):
-            most = int(widths[sides == side].max())
+        sides = xp.where(starts == 0, 0, xp.where(starts + lengths == size, 1, 2))
+        widths = xp.minimum(2 ** xp.ceil(xp.log2(xp.maximum(lengths, 8))).astype(int), size)
+        for side in from_device(xp.unique(sides)).tolist():
+            present = from_device(xp.unique(widths[sides == side])).tolist()
+            most = present[-1]
             positions = np.arange(most) + ((size - most) // 2 if side == 2 else 0)
             positions = size - 1 - positions if side == 1 else positions
             root = _inverse_root(model.bases[axis - 1], spectrum, positions, model.total)
-            for width in np.unique(widths[sides == side]):
-                chosen, steps = (sides == side) & (widths == width), np.arange(width)
-                inside = steps < lengths[chosen, None]
-                places = size - 1 - steps if side == 1 else starts[chosen, None] + steps
-                members = numbers[rows[chosen, None], np.where(inside, places, 0)]
+            for width in present:
+                chosen, steps = xp.flatnonzero((sides == side) & (widths == width)), xp.arange(width)
+                inside = steps < lengths[chosen][:, None]
+                places = size - 1 - steps if side == 1 else starts[chosen][:, None] + steps
+                members = numbers[rows[chosen][:, None], xp.where(inside, places, 0)].astype(int)
+                kept = xp.flatnonzero(inside)
                 yield (
-                    xp.asarray(np.where(inside, members, 0).astype(int)),
-                    beside(inside, root),
-                    xp.asarray(np.flatnonzero(inside)),
-                    xp.asarray(members[inside].astype(int)),
+                    xp.where(inside, members, 0),
+                    inside.astype(root.dtype),
+                    kept,
+                    members.take(kept),
                     xp.ascontiguousarray(root[:width, :width]),
                 )
 

@@ -11,13 +11,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, beside, cosine_transform, namespace
+from glskf_dist.linalg.arrays import Array, beside, cosine_transform, namespace, scalar, sum_of_products
+from glskf_dist.linalg.cg import has_stopped, while_going
 from glskf_dist.linalg.covariance import Covariance, Stationary, to_dense
 from glskf_dist.linalg.operators import Dense, mode_product
 
 EIGEN_LIMIT = 640  # a longer axis must be stationary, and gets the cosine basis
 MIXES = 24
 MOST_REFINEMENTS = 50
+REFINEMENTS_A_LOOK = 2  # most solves take only a few
 
 
 class Basis:
@@ -177,19 +179,21 @@ class SpectralCovariance:
         `rest` is the right-hand side less the covariance times `dual`, both as from `to_columns`. Returns the two
         anew, once the energy norm of the dual's error has shrunk by `reduction`.
         """
-        xp = namespace(dual)
         dual, rest, tiny = dual.copy(), rest.copy(), float(np.finfo(dual.dtype).tiny)
-        direction, energy, target = None, None, None
-        for _ in range(MOST_REFINEMENTS):
+        direction: Array = None
+        energy: Array = None
+        target, going = None, True
+        for count in range(MOST_REFINEMENTS):
             search = self._mix(self.inverses, rest, 1 / self.total)
-            previous, energy = energy, xp.einsum("ij,ij->j", rest, search)
-            left = float(energy.sum())
+            previous, energy = energy, sum_of_products(rest, search, (0, 1), 0)
+            left = scalar(energy.sum())
             target = reduction**2 * left if target is None else target
-            if left <= target:
+            going = going & (left > target)
+            if has_stopped(going, count, REFINEMENTS_A_LOOK):
                 break
             direction = search if direction is None else search + direction * (energy / (previous + tiny))
             image = self._multiply_exactly(direction)
-            step = energy / (xp.einsum("ij,ij->j", direction, image) + tiny)
+            step = while_going(energy / (sum_of_products(direction, image, (0, 1), 0) + tiny), going)
             dual += step * direction
             image *= step
             rest -= image

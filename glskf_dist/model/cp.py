@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, beside, namespace, to_host
+from glskf_dist.linalg.arrays import Array, beside, namespace, sum_of_products, to_host
 
 
 class Contraction(NamedTuple):
@@ -60,10 +60,9 @@ def statistics(partial: Contraction, factors: Mapping[int, np.ndarray]) -> np.nd
     xp = namespace(weights)
     for axis in sorted(factors, reverse=True):
         factor = beside(factors[axis], weights)
-        every = list(range(weights.ndim))
-        kept = [other for other in every if other != axis]
-        weights = xp.einsum(weights, every, _pair_products(factor), [axis, every[-1]], kept)
-        targets = xp.einsum(targets, every, factor, [axis, every[-1]], kept)
+        axes = axis, weights.ndim - 1
+        weights = sum_of_products(weights, _pair_products(factor), axes, axis)
+        targets = sum_of_products(targets, factor, axes, axis)
     return to_host(xp.concatenate([weights, targets], axis=1))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, dot, namespace, to_host
+from glskf_dist.linalg.arrays import Array, dot, namespace, sparse_transpose
 from glskf_dist.linalg.cg import conjugate_gradients
 from glskf_dist.linalg.covariance import Covariance, Stationary, identity, norm_bound, to_dense, weighted_sum
 from glskf_dist.linalg.gaps import Completion, GapSystem
@@ -41,7 +41,8 @@ class LocalSystem:
             self.coupled, spectral, self.misfit = _stand_in([*products, noise], weights)
             self.gaps = GapSystem(spectral, xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0)))
         elif steps > FEW_STEPS:
-            self.root = neighbour_root(products, gamma, to_host(self.observed).astype(int), weights)
+            self.root = neighbour_root(products, gamma, self.observed, weights)
+            self.transposed_root = sparse_transpose(self.root)
 
     def __sizeof__(self) -> int:
         """The bulk of the memory held, so that a worker knows when to spill."""
@@ -84,7 +85,7 @@ class LocalSystem:
             steps = POLISHING_STEPS
             residual = residual - multiply(start)
         root = self.root
-        precondition = None if root is None else lambda vector: root.T @ (root @ vector)
+        precondition = None if root is None else lambda vector: self.transposed_root @ (root @ vector)
         change, _ = conjugate_gradients(
             multiply, residual, residual_norm=target, max_steps=steps, precondition=precondition
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, beside, namespace, to_host, unfolding
+from glskf_dist.linalg.arrays import Array, beside, namespace, row_dots, to_host, unfolding
 from glskf_dist.model.cp import reconstruct
 from glskf_dist.model.problem import Units
 
@@ -28,7 +28,7 @@ class Local(NamedTuple):
 
 def standardise(block: Array, units: Units, dtype: str) -> Tile:
     xp = namespace(block)
-    values = xp.ascontiguousarray(block, dtype=xp.float64)
+    values = xp.ascontiguousarray(block, dtype=np.float64)
     observed = ~xp.isnan(values)
     values = xp.where(observed, values, units.mean)
     values -= units.mean
@@ -71,8 +71,8 @@ def squares(array: Array) -> float:
 
 def inner(left: Array, right: Array) -> float:
     """An inner product summed in float64, row by row: the stopping rules compare such sums."""
-    xp, columns = namespace(left), left.shape[-1]
-    return float(to_host(xp.vecdot(left.reshape(-1, columns), right.reshape(-1, columns))).sum())
+    columns = left.shape[-1]
+    return float(row_dots(left.reshape(-1, columns), right.reshape(-1, columns)).astype(np.float64).sum())
 
 
 def estimate(tile: Tile, factors: Sequence[np.ndarray], local: Local | None) -> Array:
