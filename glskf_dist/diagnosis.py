@@ -60,7 +60,9 @@ def environment() -> Environment:
     installed = {(found.name or "").lower().replace("_", "-"): found for found in distributions()}
     gpu_versions = {name: installed[name].version for name in sorted(installed) if name.startswith(GPU_PACKAGES)}
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-    blas = {f"{p['internal_api']} {p['version']} {p.get('architecture') or ''}".strip(): p["num_threads"] for p in pools}
+    blas = {
+        f"{p['internal_api']} {p['version']} {p.get('architecture') or ''}".strip(): p["num_threads"] for p in pools
+    }
     try:
         gpus, no_gpu = device_names(), ""
     except InputError as error:

@@ -93,7 +93,10 @@ CASES = {
     "sparse": lambda: (field((2100, 4))[1], _local_only(_sparse(2100))),
     "graph tiles": lambda: (field((90, 6))[1], _local_only(_sparse(90), tiles={"a": 45})),
     "gaps in runs": lambda: (_outages((6, 700)), _local_only({"a": _kernel(2), "b": _kernel(20, 100)})),
-    "gaps among channels": lambda: (field((3, 30, 20))[1], _local_only({dim: _kernel(3) for dim in "abc"})),
+    "gaps among channels": lambda: (
+        field((3, 30, 20))[1],
+        _local_only(*({"a": _kernel(scale), "b": _kernel(3), "c": _kernel(3)} for scale in (1, 9))),
+    ),
     "no gap in a tile": lambda: (
         field((12, 30))[0].where(np.arange(12 * 30).reshape(12, 30) < 240),
         _local_only({"b": _kernel(3)}, tiles={"a": 4}),

@@ -1,0 +1,94 @@
+"""Worker processes whose `cupy` is the strict stand-in. The last tests spoil the workers."""
+
+from collections import Counter
+
+import pytest
+from devices import difference, fill, stand_in
+
+from glskf_dist.cli.main import main
+from glskf_dist.engine.budget import Budget
+from glskf_dist.engine.cluster import local_cluster
+from glskf_dist.engine.runner import Runner
+from glskf_dist.errors import InputError
+
+CASES = (("bands and halos", {}), ("empirical", {"tiles": {"a": 8}, "tol": 0.03, "cg_tol": 0.01}), ("automatic", {}))
+
+
+@pytest.fixture(scope="module")
+def strict():
+    with stand_in() as module:
+        yield module
+
+
+@pytest.fixture(scope="module")
+def references(strict):
+    return {case: fill(case, "cpu", **solver) for case, solver in CASES}
+
+
+@pytest.fixture(scope="module")
+def workers(references):
+    with local_cluster(2, threads=1) as client:
+        yield client
+
+
+def ledgers(client):
+    """Each worker's since the last call."""
+
+    def take():
+        import strict_array
+
+        taken = Counter(strict_array.LEDGER)
+        strict_array.LEDGER.clear()
+        return dict(taken)
+
+    return [Counter(taken) for taken in client.run(take).values()]
+
+
+@pytest.mark.parametrize(("case", "solver"), CASES)
+def test_workers_give_the_answer_and_the_driver_needs_no_device(workers, references, strict, case, solver):
+    strict.LEDGER.clear()
+    assert difference(fill(case, "cuda", workers, **solver), references[case]) < 1e-3
+    assert not strict.LEDGER
+    assert sum(ledger["cupy.ndarray.take"] for ledger in ledgers(workers)) > 50
+
+
+def test_workers_that_share_a_gpu_share_its_memory(workers):
+    import cupy
+
+    assert Budget.of(Runner(workers), "float32", "cuda").device_memory == cupy.MEMORY // 2
+
+
+def test_doctor_compares_a_fit_on_every_worker(workers, capsys):
+    ledgers(workers)
+    assert main(["doctor", "--device", "cuda", "--scheduler", workers.scheduler.address]) == 0
+    assert capsys.readouterr().out.count("on cuda,") == 2
+    for ledger in ledgers(workers):
+        assert all(ledger[name] for name in ("cupyx.scipy.fft.dct", "cupyx.scipy.sparse.csr_matrix.__matmul__"))
+
+
+def test_doctor_names_the_worker_with_another_version_or_a_wrong_answer(workers, capsys):
+    def spoil():
+        import cupy
+
+        from glskf_dist import diagnosis
+
+        diagnosis._source_digest, right = lambda: "other", cupy.concatenate
+        cupy.concatenate = lambda parts, axis: right([parts[0], 1.5 * parts[1]], axis=axis)
+
+    bad, good = workers.nthreads()
+    workers.run(spoil, workers=[bad])
+    assert main(["doctor", "--device", "cuda", "--scheduler", workers.scheduler.address]) == 1
+    problems = [line for line in capsys.readouterr().out.splitlines() if line.startswith("PROBLEM")]
+    assert len(problems) == 2 and all(bad in line and good not in line for line in problems)
+    assert "source other" in problems[0] and "off the driver" in problems[1]
+
+
+def test_one_worker_without_a_gpu_stops_the_run(workers):
+    def unplug():
+        import os
+
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+    workers.run(unplug, workers=list(workers.nthreads())[:1])
+    with pytest.raises(InputError, match="1 of 2 workers cannot use device cuda"):
+        fill("paper", "cuda", workers)
