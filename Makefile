@@ -9,7 +9,7 @@ demo: .venv/.installed
 	$(BIN)/glskf demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

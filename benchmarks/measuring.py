@@ -15,9 +15,11 @@ class Usage(NamedTuple):
     driver: float  # peak resident memory in GB, with the scheduler
     worker: float  # that of the largest worker
     workers: int  # how many ever ran: more than were asked for means a restart
+    cpu_seconds: float  # of all these processes. A shared host stretches it less than it does the time on the clock.
 
     def __str__(self) -> str:
-        return f"{self.seconds:.0f} s, driver {self.driver:.2f} GB, worker {self.worker:.2f} GB, {self.workers} started"
+        memory = f"driver {self.driver:.2f} GB, worker {self.worker:.2f} GB"
+        return f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} s of CPU), {memory}, {self.workers} worker(s) started"
 
 
 def _peak(process: psutil.Process) -> int:
@@ -27,19 +29,20 @@ def _peak(process: psutil.Process) -> int:
 
 
 def glskf(*arguments: object) -> Usage:
-    start, peaks = time.perf_counter(), {}
+    start, peaks, used = time.perf_counter(), {}, {}
     with subprocess.Popen([sys.executable, "-m", "glskf_dist", *map(str, arguments)]) as command:
         driver = psutil.Process(command.pid)
         while True:
             with suppress(psutil.Error, OSError, IndexError):
-                peaks[driver.pid] = _peak(driver)
-                for child in driver.children():
-                    if "spawn_main" in " ".join(child.cmdline()):
-                        peaks[child.pid] = _peak(child)
+                workers = [child for child in driver.children() if "spawn_main" in " ".join(child.cmdline())]
+                for process in (driver, *workers):
+                    peaks[process.pid], used[process.pid] = _peak(process), sum(process.cpu_times()[:2])
             with suppress(subprocess.TimeoutExpired):
                 command.wait(0.5)
                 break
     if command.returncode:
         sys.exit(f"glskf {arguments[0]} failed")
     own = peaks.pop(driver.pid)
-    return Usage(time.perf_counter() - start, own / 1e9, max(peaks.values(), default=0) / 1e9, len(peaks))
+    return Usage(
+        time.perf_counter() - start, own / 1e9, max(peaks.values(), default=0) / 1e9, len(peaks), sum(used.values())
+    )

@@ -35,11 +35,11 @@ def main(folder: Path, sensors: int) -> bool:
         filled = open_dataset(folder / f"{name}.zarr")["filled"][last].to_numpy()
         errors.append(float(np.sqrt(np.mean((filled - city.speeds(DAYS))[gaps] ** 2))))
     cost, error = update.seconds / refit.seconds, errors[0] / errors[1]
-    print(f"update {update.seconds:.1f} s, refit {refit.seconds:.1f} s: {cost:.3f} (at most 0.1)")
+    print(f"update {update}\nrefit {refit}\ntime of the update over that of the refit: {cost:.3f} (at most 0.1)")
     print(f"RMSE on the new day {errors[0]:.4f}, refit {errors[1]:.4f}: {error:.3f} (at most 1.03)")
     return cost <= 0.1 and error <= 1.03
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(dir=sys.argv[1]) as name:
-        sys.exit(not main(Path(name), int(sys.argv[2]) if sys.argv[2:] else 600))
+        sys.exit(not main(Path(name), int(sys.argv[2]) if sys.argv[2:] else 300))

@@ -95,8 +95,7 @@ def _fill(run: Run, claim: Claim, mark: str) -> None:
     if isinstance(run.config.fill.where, xr.DataArray):
         result.attrs["unstored_mask"] = 1  # an update could not honour it
     stored = StoredModel.of(fitted.layout, fitted.subject.summary.units, fitted.solution.factors)
-    threads = run.budget.workers * run.budget.threads
-    store = write_store(result, {GROUP: stored.to_dataset()}, claim.folder / DRAFT, run.runner, threads)
+    store = write_store(result, {GROUP: stored.to_dataset()}, claim.folder / DRAFT, run.runner)
     (claim.folder / DRAFT / PUBLISHED).write_text(mark)
     if claim.target.suffix.lower() in NETCDF_SUFFIXES:
         with claim.staged() as file:

@@ -5,7 +5,8 @@ from typing import Any
 
 from glskf_dist.io import sources
 from glskf_dist.io.options import Reading
-from glskf_dist.io.stores import NETCDF_SUFFIXES, pick_variable, staged, write_dataset
+from glskf_dist.io.publishing import staged
+from glskf_dist.io.stores import NETCDF_SUFFIXES, pick_variable, write_dataset
 from glskf_dist.io.tables.store import VERSION
 
 

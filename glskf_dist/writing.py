@@ -17,7 +17,6 @@ from glskf_dist.io.locations import Location, zarr_store
 from glskf_dist.io.publishing import remove
 from glskf_dist.io.stores import quiet_zarr
 
-BATCH_A_THREAD = 12  # chunks. A batch bounds the graph, and what Dask may hold in memory at once.
 MARK = "zarr.json"
 # Bit noise does not compress, but the bytes of the exponents do, and LZ4 costs next to nothing.
 CODEC = BloscCodec(cname="lz4", clevel=3, shuffle="shuffle")
@@ -37,7 +36,6 @@ def write_chunks(
     store: Location,
     done: Folder,
     runner: Runner,
-    threads: int,
     needed: Callable[[tuple[slice, ...]], Any] = bool,
 ) -> None:
     """Write arrays of equal chunks into those of `store`. `done` gets a file for each chunk, which is then skipped."""
@@ -50,15 +48,11 @@ def write_chunks(
     ]
     if present:
         log.info("resuming the write: %d of %d chunks are there", len(present), len(regions))
-    batch = BATCH_A_THREAD * threads
-    for start in range(0, len(jobs), batch):
-        log.info("writing: %d of %d", len(present) + start, len(present) + len(jobs))
-        runner.compute(*jobs[start : start + batch])
+    log.info("writing %d chunk(s)", len(jobs))
+    runner.compute(*jobs, doing="writing")
 
 
-def write_store(
-    result: xr.Dataset, groups: Mapping[str, xr.Dataset], folder: Location, runner: Runner, threads: int
-) -> Location:
+def write_store(result: xr.Dataset, groups: Mapping[str, xr.Dataset], folder: Location, runner: Runner) -> Location:
     """Write `result` to a store in `folder`, and return that. It gets its root metadata last."""
     store, mark, result = folder / "store", folder / "mark", result.drop_encoding()
     for coordinate in result.coords.values():
@@ -74,7 +68,7 @@ def write_store(
                 group.to_zarr(zarr_store(store), group=name, mode="a", zarr_format=3, consolidated=False)
             zarr.consolidate_metadata(zarr_store(store))
         (store / MARK).rename(mark)
-    write_chunks(arrays, store, Folder(folder / "done"), runner, threads)
+    write_chunks(arrays, store, Folder(folder / "done"), runner)
     with Folder(store).writer(MARK) as file:
         file.write(mark.read_bytes())
     mark.unlink()  # from here on the store may be moved, so a later run must not count on its chunks

@@ -7,6 +7,7 @@ from examples import city, field, glskf
 
 import glskf_dist
 from glskf_dist import Config
+from glskf_dist.engine.graph import call
 from glskf_dist.engine.runner import Runner
 
 TRUTH, GAPPY = field((24, 30, 10), missing=0.6)
@@ -101,3 +102,17 @@ def test_scheduler_forgets_old_sweeps(alone, client, monkeypatch):
     with pytest.warns(glskf_dist.ConvergenceWarning):
         glskf_dist.fit(field((8, 9))[1], glskf(solver={"tol": 1e-12, "max_sweeps": 42, "dtype": "float64"}))
     assert max(counts[30:]) < 1.5 * max(counts[10:20])
+
+
+def test_many_tasks_with_large_arguments_are_not_held_all_at_once(alone, client):
+    matrix, held = np.ones((100, 100)), []
+    scheduler, gather = client.cluster.scheduler, Runner._gather
+
+    class Watched(Runner):
+        def _gather(self, futures):
+            held.append(sum(key[0].startswith("dot") for key in list(scheduler.tasks)))
+            return gather(self, futures)
+
+    results = Watched(client).compute(*(call(np.dot, matrix, np.full(100, number)) for number in range(300)))
+    assert [result[0] for result in results] == [100 * number for number in range(300)]
+    assert 0 < max(held) < 150

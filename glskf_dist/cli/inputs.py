@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from glskf_dist.api import check_input
 from glskf_dist.cli.options import seed
 from glskf_dist.config import Config
 from glskf_dist.errors import InputError
@@ -16,6 +15,7 @@ from glskf_dist.io import sources
 from glskf_dist.io.graphs import read_graph
 from glskf_dist.io.options import CHOICES, Reading, flag
 from glskf_dist.io.stores import NETCDF_SUFFIXES, pick_variable, settings_of
+from glskf_dist.planning import check_input
 
 FILES_HELP = "tables (CSV, TSV, Parquet, xlsx, pandas HDF5), a glob or folder of them, or one file that holds an array"
 TABLE_OPTIONS = {
@@ -91,13 +91,22 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {field.name: getattr(arguments, field.name) for field in fields(Reading)}
 
 
+def add_graphs(parser: argparse.ArgumentParser, description: str) -> None:
+    parser.add_argument("--graph", type=_graph, action="append", default=[], metavar="DIM=FILE", help=description)
+
+
+def read_graphs(arguments: argparse.Namespace) -> dict[str, Any]:
+    graphs = {dim: read_graph(path) for dim, path in arguments.graph}
+    if len(graphs) < len(arguments.graph):
+        raise InputError("--graph names a dimension twice; give one graph for each")
+    return graphs
+
+
 def add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", action=_Inputs, metavar="INPUT", help=FILES_HELP)
     add_reading(parser)
     parser.add_argument("--config", type=Path, help="a TOML file, or an earlier result whose model is run again")
-    parser.add_argument(
-        "--graph", type=_graph, action="append", default=[], metavar="DIM=FILE", help="a graph over DIM"
-    )
+    add_graphs(parser, "a graph over DIM")
     parser.add_argument("--seed", type=seed, help="the seed of all random choices")
     parser.add_argument("--min", type=float, help="fill no lower value")
     parser.add_argument("--max", type=float, help="fill no higher value")
@@ -129,9 +138,7 @@ def open_job(arguments: argparse.Namespace, mask: str | None = None) -> Job:
     paths, output = sources.expand(arguments.inputs), getattr(arguments, "output", None)
     if output is not None:
         sources.guard_output(output, paths, reading, arguments.overwrite)
-    graphs = {dim: read_graph(path) for dim, path in arguments.graph}
-    if len(graphs) < len(arguments.graph):
-        raise InputError("--graph names a dimension twice; give one graph for each")
+    graphs = read_graphs(arguments)
     with ExitStack() as stack:
         opened, name = sources.open_sources(paths, reading, sources.local_folder(output))
         stack.enter_context(opened)

@@ -1,21 +1,20 @@
 """The entry point. Exit status: 0 done, 2 bad input or settings, 1 anything else."""
 
 import argparse
-import importlib
-import pkgutil
 import signal
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from glskf_dist import cli
-from glskf_dist.api import VERSION
+from glskf_dist.cli import demo, doctor, evaluate, export, impute, ingest, report, run, simulate, update
 from glskf_dist.cli.progress import show_progress
 from glskf_dist.errors import InputError
+from glskf_dist.running import VERSION
 
-ORDER = ("impute", "ingest", "export", "evaluate", "update", "report", "simulate", "run", "demo", "doctor")
-PRESENT = {module.name for module in pkgutil.iter_modules(cli.__path__)}
-COMMANDS = {name: importlib.import_module(f"glskf_dist.cli.{name}") for name in ORDER if name in PRESENT}
+COMMANDS = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (impute, ingest, export, evaluate, update, report, simulate, run, demo, doctor)
+}
 
 
 class _Parser(argparse.ArgumentParser):

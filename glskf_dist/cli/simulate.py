@@ -9,7 +9,8 @@ import xarray as xr
 from glskf_dist.cli import cluster, options
 from glskf_dist.errors import InputError
 from glskf_dist.io.city import City, simulated_speeds
-from glskf_dist.io.stores import NETCDF_SUFFIXES, check_output, staged, write_zarr
+from glskf_dist.io.publishing import check_output, staged
+from glskf_dist.io.stores import NETCDF_SUFFIXES, write_zarr
 
 FORMAT_VERSION = 1
 

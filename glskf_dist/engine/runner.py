@@ -16,6 +16,7 @@ from glskf_dist.config import SolverSettings
 from glskf_dist.engine.graph import build, tree_sum
 from glskf_dist.errors import ClusterError
 
+BATCH_A_THREAD = 8  # tasks
 POLL_SECONDS = 1.0
 REPORT_SECONDS = 15.0
 
@@ -35,18 +36,23 @@ class Runner:
         return cls(client, worker_wait)
 
     def workers(self) -> dict[str, Any]:
-        """What the scheduler knows of each worker. If there is none, it waits for one."""
-        since = time.monotonic()
-        while not (workers := self.client.scheduler_info(n_workers=-1).get("workers")):
-            if time.monotonic() - since < POLL_SECONDS / 2:
-                log.warning("the cluster has no worker; waiting up to %g s for one", self.worker_wait)
+        """What the scheduler knows of each worker. If none can take a task, it waits for one."""
+        since, warned = time.monotonic(), False
+        while True:
+            workers = self.client.scheduler_info(n_workers=-1).get("workers", {})
+            if any(worker.get("status") != "paused" for worker in workers.values()):
+                return dict(workers)
+            lack = "no worker with memory to spare" if workers else "no worker"
             if time.monotonic() - since > self.worker_wait:
+                cure = "give the workers more memory" if workers else "start workers"
                 raise ClusterError(
-                    f"the cluster had no worker for {self.worker_wait:g} s; start workers and run this again, "
+                    f"the cluster had {lack} for {self.worker_wait:g} s; {cure} and run this again, "
                     "or raise solver.worker_wait"
                 )
+            if not warned:
+                log.warning("the cluster has %s; waiting up to %g s for one", lack, self.worker_wait)
+            warned = True
             time.sleep(POLL_SECONDS)
-        return dict(workers)
 
     def compute(self, *items: Any, doing: str | None = None) -> tuple[Any, ...]:
         """Bring small results to the driver: of Dask collections, or of calls. `doing` names a long step in the log."""
@@ -55,34 +61,40 @@ class Runner:
         collections = dask.is_dask_collection(items[0])
         if not self.client:
             return dask.compute(*items, scheduler=get_sync) if collections else tuple(get_sync(*build(items)))
-        futures = self.client.compute(list(items)) if collections else self.persist(items)
-        return self._gather(futures, doing)
+        if collections:
+            return self._gather(self.client.compute(list(items)))
+        return self._gather(self.persist(items)) if len(items) <= BATCH_A_THREAD else self._in_batches(items, doing)
+
+    def _in_batches(self, items: Sequence[Any], doing: str | None) -> tuple[Any, ...]:
+        """Two batches at a time. Dask keeps a copy of a task's matrices for as long as its result is held."""
+        size = BATCH_A_THREAD * sum(worker["nthreads"] for worker in self.workers().values())
+        results: list[Any] = []
+        ahead, spoke = self.persist(items[:size]), time.monotonic()
+        while len(results) < len(items):
+            start = len(results) + size
+            batch, ahead = ahead, self.persist(items[start : start + size]) if start < len(items) else []
+            results += self._gather(batch)
+            if doing and time.monotonic() - spoke > REPORT_SECONDS:
+                log.info("%s: %d of %d", doing, len(results), len(items))
+                spoke = time.monotonic()
+        return tuple(results)
 
     def on_each_worker(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
         """If a worker leaves meanwhile, another answers for it."""
         loosely = {"pure": False, "allow_other_workers": True}
         return self._gather([self.client.submit(function, *arguments, workers=[w], **loosely) for w in self.workers()])
 
-    def _gather(self, futures: Sequence[Any], doing: str | None = None) -> tuple[Any, ...]:
+    def _gather(self, futures: Sequence[Any]) -> tuple[Any, ...]:
+        """Wait until all are done or one has failed, but not for ever on a cluster that cannot work."""
         with _plain_failures():
-            self._watch(futures, doing)
-            return tuple(self.client.gather(futures))
-
-    def _watch(self, futures: Sequence[Any], doing: str | None) -> None:
-        """Wait until all are done or one has failed, but not for ever on an empty cluster."""
-        spoke = time.monotonic()
-        while True:
-            with suppress(TimeoutError):
-                wait(futures, timeout=POLL_SECONDS)
-            states = [future.status for future in futures]
-            if "error" in states:
-                futures[states.index("error")].result()
-            if all(state == "finished" for state in states):
-                return
-            self.workers()
-            if doing and time.monotonic() - spoke > REPORT_SECONDS:
-                log.info("%s: %d of %d", doing, states.count("finished"), len(states))
-                spoke = time.monotonic()
+            while True:
+                with suppress(TimeoutError):
+                    wait(futures, timeout=POLL_SECONDS)
+                for failed in (future for future in futures if future.status == "error"):
+                    failed.result()
+                if all(future.status == "finished" for future in futures):
+                    return tuple(self.client.gather(futures))
+                self.workers()
 
     def persist(self, items: Sequence[Any]) -> list[Any]:
         """Compute `items` and keep the results where they are. Dask recomputes those that a lost worker held."""

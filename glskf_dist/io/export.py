@@ -16,9 +16,10 @@ from dask.local import get_sync
 from glskf_dist.errors import InputError, unknown
 from glskf_dist.io import media
 from glskf_dist.io.flatten import is_ascii, long_tables, wide_tables
+from glskf_dist.io.publishing import check_output, staged
 from glskf_dist.io.reading import suffix_of
 from glskf_dist.io.sources import locate
-from glskf_dist.io.stores import NETCDF_SUFFIXES, check_output, open_dataset, staged
+from glskf_dist.io.stores import NETCDF_SUFFIXES, open_dataset
 
 LAYOUTS = ("long", "wide")
 FIELDS = ("filled", "observed", "lower", "upper")

@@ -16,8 +16,9 @@ from glskf_dist.errors import InputError
 from glskf_dist.io import arrays
 from glskf_dist.io.locations import location
 from glskf_dist.io.options import FOR_ARRAYS, FOR_BOTH, Reading, flag
+from glskf_dist.io.publishing import check_output
 from glskf_dist.io.reading import split_name
-from glskf_dist.io.stores import check_output, open_dataset
+from glskf_dist.io.stores import open_dataset
 from glskf_dist.io.tables import excel, hdf, parquet, text
 from glskf_dist.io.tables.sensors import natural_order
 from glskf_dist.io.tables.store import write_tables

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glskf_dist.api import RESULT_VERSION, VERSION
 from glskf_dist.errors import InputError
 from glskf_dist.io.locations import location
-from glskf_dist.io.stores import check_output, open_dataset, staged
+from glskf_dist.io.publishing import check_output, staged
+from glskf_dist.io.stores import open_dataset
 from glskf_dist.report import fitting, pictures, series, text
 from glskf_dist.report.survey import Survey, take_survey
 from glskf_dist.report.trial import Trial, run_trial
 from glskf_dist.report.view import View, choose_view
+from glskf_dist.running import RESULT_VERSION, VERSION
 
 VARIABLES = ("filled", "observed", "global_part", "local_part")
 METHODS = {"glskf": "GLSKF", "linear": "Linear interpolation", "historical_mean": "Historical mean"}

@@ -12,8 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from glskf_dist.config import Config
-from glskf_dist.engine.budget import Budget
+from glskf_dist.config import Config, SolverSettings
 from glskf_dist.engine.folder import Folder
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
@@ -37,7 +36,8 @@ def update(
     *,
     graphs: Mapping[str, Any] | None = None,
     client: Any = None,
-    device: str = "cpu",
+    device: str = SolverSettings.device,
+    worker_wait: float = SolverSettings.worker_wait,
 ) -> xr.Dataset:
     """Add `new` to the result in `store`, and fill the time steps that it bears on.
 
@@ -48,7 +48,7 @@ def update(
         new: Readings with the store's dimensions: later time steps, or late or corrected readings for stored ones.
             NaN never erases a reading. Sensors that it lacks count as missing.
         graphs: Only for a store that holds none, as those of format 1 do not.
-        client, device: As for `impute` and `solver.device`.
+        client, device, worker_wait: As for `impute` and its `solver` table.
 
     Returns:
         The updated result, read lazily from `store`.
@@ -62,14 +62,14 @@ def update(
         work = Folder(claim.folder) / "update-work"
         try:
             with open_dataset(path) as result:
-                _update(claim, result, new, graphs, Runner.find(client), device, work)
+                _update(claim, result, new, graphs, Runner.find(client, worker_wait), device, work)
         finally:
             work.remove()
             journal.settle(claim)
     return open_dataset(path)
 
 
-def _settings(result: xr.Dataset, path: Location, device: str) -> Config:
+def _settings(result: xr.Dataset, path: Location, **solver: Any) -> Config:
     if not (path / "zarr.json").exists() or "settings" not in result.attrs or "observed" not in result:
         raise InputError(f"{path} is no result in Zarr; give a store that glskf impute wrote")
     if result.attrs.get("glskf_format", 1) > RESULT_VERSION:
@@ -77,7 +77,7 @@ def _settings(result: xr.Dataset, path: Location, device: str) -> Config:
     if result.attrs.get("unstored_mask"):
         raise InputError(f"{path} was filled under a mask that it does not hold; name a coordinate in fill.where")
     settings = json.loads(result.attrs["settings"])
-    settings["solver"]["device"] = device
+    settings["solver"] |= solver
     return Config.from_dict(settings)
 
 
@@ -90,7 +90,10 @@ def _update(
     device: str,
     work: Folder,
 ) -> None:
-    config, stored = _settings(result, claim.target, device), StoredModel.read(claim.target)
+    config, stored = (
+        _settings(result, claim.target, device=device, worker_wait=runner.worker_wait),
+        StoredModel.read(claim.target),
+    )
     graphs = {**(stored.graphs if stored else {}), **(graphs or {})}
     merged = Merged(result, new, runner)
     if not len(merged.changed):
@@ -107,8 +110,7 @@ def _update(
         revised[window.revised] = True
         for name, array in fields.items():
             fields[name] = _spliced(array, part[name].data, merged.axis, window.revised)
-    budget = Budget.of(runner, config.solver.dtype)
-    journal.write(claim, fields, labels, merged.axis, revised, converged, runner, budget.workers * budget.threads)
+    journal.write(claim, fields, labels, merged.axis, revised, converged, runner)
     log.info("added %d time steps, and revised %d", merged.added, revised.sum() - merged.added)
 
 

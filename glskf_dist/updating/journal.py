@@ -59,7 +59,6 @@ def write(
     revised: np.ndarray,
     converged: bool,
     runner: Runner,
-    threads: int,
 ) -> None:
     """Write and commit the chunks of `fields` that hold a step which is `revised` along `axis`."""
     store, journal = claim.target, claim.folder / JOURNAL
@@ -71,7 +70,7 @@ def write(
         raise InputError(f"the variables of {store} have different chunks; write it again with equal ones")
     arrays = {name: array.rechunk(stored[name]) for name, array in fields.items()}
     write_chunks(
-        arrays, journal / "store", Folder(journal / "done"), runner, threads, lambda region: revised[region[axis]].any()
+        arrays, journal / "store", Folder(journal / "done"), runner, lambda region: revised[region[axis]].any()
     )
     claim.lock.check()
     Folder(store).write(PENDING, {"version": FORMAT_VERSION, "converged": converged})

@@ -10,8 +10,8 @@ import xarray as xr
 
 from glskf_dist.errors import InputError
 from glskf_dist.io.media import image, nifti, video
+from glskf_dist.io.publishing import staged
 from glskf_dist.io.reading import suffix_of
-from glskf_dist.io.stores import staged
 
 FORMATS: dict[str, ModuleType] = {suffix: kind for kind in (image, video, nifti) for suffix in kind.SUFFIXES}
 
