@@ -11,10 +11,7 @@ from glskf_dist.config import Config
 from glskf_dist.errors import InputError
 from glskf_dist.fitted import Model
 from glskf_dist.io.locations import location
-from glskf_dist.planning import check_input
-from glskf_dist.running import RESULT_VERSION, VERSION, Run
-
-__all__ = ["RESULT_VERSION", "VERSION", "as_config", "check_input", "fit", "impute"]
+from glskf_dist.running import Run
 
 
 def impute(

@@ -97,7 +97,7 @@ class Run:
         data = hashlib.sha256(repr((self.data.dims, self.data.shape, self.data.dtype.str)).encode())
         for array in (self.data.data, self.wanted):
             data.update(b"" if array is None else fingerprint(array.rechunk(self.data.chunks), self.runner))
-        for index in self.data.indexes.values():
+        for _, index in sorted(self.data.indexes.items()):  # a store lists its coordinates in any order
             data.update(pd.util.hash_pandas_object(index).to_numpy().tobytes())
         for axis in self.layouts[0].axes:
             for part in (

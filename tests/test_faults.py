@@ -242,3 +242,10 @@ def test_workers_die_leave_and_join(undisturbed, monkeypatch, in_files):
         with pytest.raises(ClusterError, match="no worker for 2 s"):
             while time.monotonic() < start + 60:
                 glskf_dist.impute(GAPPY, config.to_dict() | {"solver": {"worker_wait": 2, "tol": 0.1}})
+
+
+def test_fingerprint_does_not_depend_on_the_order_of_the_coordinates():
+    turned = xr.DataArray(GAPPY.variable, dict(reversed(list(GAPPY.coords.items()))))
+    assert list(turned.indexes) != list(GAPPY.indexes)
+    one, other = (running.Run(data.chunk(), glskf_dist.Config(), None, None).identity() for data in (GAPPY, turned))
+    assert one == other

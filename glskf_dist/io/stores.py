@@ -17,9 +17,7 @@ from glskf_dist.config import Config
 from glskf_dist.errors import InputError, unknown
 from glskf_dist.io.chunks import STREAMED_ENTRIES, chunked, in_slabs
 from glskf_dist.io.locations import Location, absolute, is_local, zarr_store
-from glskf_dist.io.publishing import check_output, staged
-
-__all__ = ["check_output", "staged"]
+from glskf_dist.io.publishing import staged
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 DURATION_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")

@@ -7,7 +7,6 @@ from typing import Any
 
 import xarray as xr
 
-from glskf_dist.api import check_input
 from glskf_dist.errors import InputError
 from glskf_dist.io import media, sources
 from glskf_dist.io.graphs import read_graph
@@ -17,6 +16,7 @@ from glskf_dist.io.reading import split_name
 from glskf_dist.io.stores import open_dataset, pick_variable
 from glskf_dist.jobs.record import digest, stamp
 from glskf_dist.jobs.schema import Job
+from glskf_dist.planning import check_input
 
 
 def _existing(location: Path) -> Path:
@@ -56,8 +56,6 @@ class Inputs:
         if job.config.fill.where in dataset.data_vars:
             dataset = dataset.set_coords(job.config.fill.where)
         data = pick_variable(dataset, None if ingested else self.reading.var, self.paths[0])
-        # Zarr lists coordinates in no fixed order, and a checkpoint's fingerprint depends on it.
-        data = xr.DataArray(data.variable, {name: data[name] for name in sorted(map(str, data.coords))}, name=data.name)
         if not job.updates:
             check_input(data, job.config, self.graphs)
             for export in job.exports:

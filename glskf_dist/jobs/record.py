@@ -8,7 +8,7 @@ from typing import Any
 
 from glskf_dist.errors import InputError
 from glskf_dist.io.locations import is_local
-from glskf_dist.io.stores import staged
+from glskf_dist.io.publishing import staged
 
 FORMAT_VERSION = 1
 

@@ -10,20 +10,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glskf_dist.engine.folder import Folder
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
 from glskf_dist.evaluation import score
 from glskf_dist.io.layout import check_data
 from glskf_dist.io.patterns import hidden_pattern
 from glskf_dist.io.publishing import Claim
-from glskf_dist.io.stored_model import StoredModel
 from glskf_dist.io.stores import open_dataset
 from glskf_dist.jobs.quality import Trial
 from glskf_dist.running import BY_TASKS
-from glskf_dist.updating import _fill, _settings, journal
+from glskf_dist.updating import journal
+from glskf_dist.updating.filling import Filler
 from glskf_dist.updating.merging import Merged
-from glskf_dist.updating.windows import Window, windows_around
+from glskf_dist.updating.windows import Window
 
 
 class _Hiding(Merged):
@@ -57,22 +56,15 @@ def rehearse(
     runner = Runner.find(client)
     with Claim(store) as claim, dask.config.set(BY_TASKS):
         journal.settle(claim)
-        with open_dataset(store) as result:
-            config, stored = _settings(result, claim.target, device), StoredModel.read(claim.target)
-            merged = _Hiding(result, new, runner, trial, config.solver.seed)
+        with open_dataset(store) as result, Filler(claim, result, graphs, runner, device) as filler:
+            merged = _Hiding(result, new, runner, trial, filler.config.solver.seed)
             missing = float(runner.compute(da.isnan(merged.new).mean())[0])
             screen(missing)
 
-            *_, window = windows_around(
-                np.flatnonzero(merged.sources >= 0), merged.times, config.model.fold == merged.dim
-            )
-            gappy, truth = merged.readings(window.seen), merged.truth(window.seen)
+            seen = filler.windows(merged, np.flatnonzero(merged.sources >= 0))[-1].seen
+            gappy, truth = merged.readings(seen), merged.truth(seen)
             if not runner.compute((da.isnan(gappy.data) & ~da.isnan(truth.data)).any())[0]:
                 raise InputError("the pattern hides none of the new readings; raise evaluate.fraction")
-            graphs, work = {**(stored.graphs if stored else {}), **graphs}, Folder(claim.folder) / "update-work"
-            try:
-                # All that is seen is kept, so that the simple methods have the same past to draw on.
-                filled = _fill(merged, Window(window.seen, window.seen), config, stored, graphs, runner, work)
-                return missing, score(gappy, filled, truth.data, trial.along(truth), runner)
-            finally:
-                work.remove()
+            # All that is seen is kept, so that the simple methods have the same past to draw on.
+            filled = filler.fill(merged, Window(seen, seen))
+            return missing, score(gappy, filled, truth.data, trial.along(truth), runner)

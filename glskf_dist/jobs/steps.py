@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from glskf_dist.api import VERSION, impute
+from glskf_dist.api import impute
 from glskf_dist.batch import may_replace
 from glskf_dist.errors import InputError
 from glskf_dist.evaluation import evaluate
@@ -28,6 +28,7 @@ from glskf_dist.jobs.rehearsal import rehearse
 from glskf_dist.jobs.schema import Export, Job
 from glskf_dist.jobs.summary import is_summary, now, summarised
 from glskf_dist.report import write_report
+from glskf_dist.running import VERSION
 from glskf_dist.updating import update
 from glskf_dist.updating.windows import FOLDED
 
