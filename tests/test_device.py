@@ -1,5 +1,6 @@
 """The solver on a strict stand-in for CuPy: the CPU's answers, within budgets of transfers, waits and launches."""
 
+import shutil
 import sys
 from collections import Counter
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from devices import CASES, difference, fill, stand_in
-from examples import field, glskf
+from examples import city, field, glskf
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -177,6 +178,16 @@ def test_run_on_the_cpu_resumes_on_the_device(tmp_path, monkeypatch, ledger):
     result = glskf_dist.impute(gappy, glskf(solver={"warmup": 2, "device": "cuda"}), output=output)
     assert seen[4] == 5 and ledger["to device"]
     assert difference(result, reference) < 1e-3
+
+
+def test_update_runs_on_the_device(tmp_path, ledger):
+    gappy, results = city(days=9)[1], []
+    glskf_dist.impute(gappy[:, :-48], output=tmp_path / "cpu.zarr")
+    shutil.copytree(tmp_path / "cpu.zarr", tmp_path / "cuda.zarr")
+    for device in ("cpu", "cuda"):
+        results.append(glskf_dist.update(tmp_path / f"{device}.zarr", gappy[:, -48:], device=device).load())
+        assert bool(ledger["to device"]) == (device == "cuda")
+    assert difference(*results) < 1e-3
 
 
 @pytest.mark.parametrize(("fault", "message"), [("cupy", r"install glskf-dist\[cuda12\]"), ("gpu", "sees no device")])

@@ -1,9 +1,11 @@
 """Worker processes whose `cupy` is the strict stand-in. The last tests spoil the workers."""
 
 from collections import Counter
+from pathlib import Path
 
 import pytest
 from devices import difference, fill, stand_in
+from examples import field
 
 from glskf_dist.cli.main import main
 from glskf_dist.engine.budget import Budget
@@ -50,6 +52,17 @@ def test_workers_give_the_answer_and_the_driver_needs_no_device(workers, referen
     assert difference(fill(case, "cuda", workers, **solver), references[case]) < 1e-3
     assert not strict.LEDGER
     assert sum(ledger["cupy.ndarray.take"] for ledger in ledgers(workers)) > 50
+
+
+@pytest.mark.parametrize("command", ["impute", "evaluate"])
+def test_the_flag_alone_puts_a_command_on_the_device(workers, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    field((12, 14))[1].to_netcdf("in.nc")
+    Path("model.toml").write_text('[model]\nrank = 0\ngamma = 1\n[[model.local]]\nmodes.a = { kind = "identity" }')
+    flags = ["--config", "model.toml", "--device", "cuda", "--scheduler", workers.scheduler.address]
+    ledgers(workers)
+    assert main([command, "in.nc", *["out.nc"] * (command == "impute"), *flags]) == 0
+    assert any(ledger["cupy.isnan"] for ledger in ledgers(workers))
 
 
 def test_workers_that_share_a_gpu_share_its_memory(workers):

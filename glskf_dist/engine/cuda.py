@@ -58,6 +58,7 @@ def cuda_cluster(
         _load("rmm", "an RMM pool")
     if ucx:
         _load("distributed_ucxx", "UCX")
+        log.warning("UCX listens on every interface of this machine, and a scheduler runs any code it is sent")
     # The search and the intervals run on the workers' hosts, so each worker gets its share of the cores.
     environment = dict.fromkeys(BLAS_VARIABLES, max(1, CPU_COUNT // (workers * threads)))
     with (

@@ -71,7 +71,7 @@ def own_device(on_worker: bool = False) -> Device:
         total = device.mem_info[1]
         return Device(socket.gethostname(), os.getpid(), device.pci_bus_id, min(total, _spill_limit() or total))
     except Exception as error:
-        raise _no_gpu(error.__cause__ if isinstance(error.__cause__, ImportError) else error) from None
+        raise _no_gpu(error.__cause__ or error) from None
 
 
 def _device_or_fault() -> Device | str:
