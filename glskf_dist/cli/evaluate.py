@@ -55,6 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
     shape = {key: getattr(arguments, key) for key in ("fraction", "dim", "length")}
     with job.dataset:
         pattern = _mask(job, arguments) if arguments.mask else arguments.pattern
+        config = cluster.configured(job.config, arguments)
         with cluster.open_cluster(arguments, job.data.size) as client:
-            scores = evaluate(job.data, job.config, pattern=pattern, graphs=job.graphs, client=client, **shape)
+            scores = evaluate(job.data, config, pattern=pattern, graphs=job.graphs, client=client, **shape)
     print(scores.to_json(orient="index", double_precision=15) if arguments.json else as_table(scores))
