@@ -3,10 +3,12 @@
 from collections import Counter
 from pathlib import Path
 
+import dask
 import pytest
 from devices import difference, fill, stand_in
-from examples import field
+from examples import field, glskf
 
+import glskf_dist
 from glskf_dist.cli.main import main
 from glskf_dist.engine.budget import Budget
 from glskf_dist.engine.cluster import local_cluster
@@ -29,7 +31,7 @@ def references(strict):
 
 @pytest.fixture(scope="module")
 def workers(references):
-    with local_cluster(2, threads=1) as client:
+    with dask.config.set({"distributed.scheduler.work-stealing": False}), local_cluster(2, threads=1) as client:
         yield client
 
 
@@ -54,6 +56,20 @@ def test_workers_give_the_answer_and_the_driver_needs_no_device(workers, referen
     assert sum(ledger["cupy.ndarray.take"] for ledger in ledgers(workers)) > 50
 
 
+def test_tiles_stay_on_their_workers_and_only_halos_cross(workers):
+    gappy = field((600, 200))[1]
+    ledgers(workers)
+    with pytest.warns(glskf_dist.ConvergenceWarning):
+        config = glskf(solver={"device": "cuda", "tiles": {"a": 150}, "warmup": 1, "max_sweeps": 3})
+        lazy = glskf_dist.impute(gappy.chunk(), config, client=workers)
+    tile_bytes = 4 * gappy.size // 4
+    for ledger in ledgers(workers):
+        assert gappy.nbytes / 2 < ledger["to device"] < gappy.nbytes
+        assert 0 < ledger["largest to host"] < tile_bytes / 10
+        assert ledger["to host"] < 2 * tile_bytes
+    assert lazy["filled"].notnull().all()
+
+
 @pytest.mark.parametrize("command", ["impute", "evaluate"])
 def test_the_flag_alone_puts_a_command_on_the_device(workers, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -63,6 +79,18 @@ def test_the_flag_alone_puts_a_command_on_the_device(workers, command, tmp_path,
     ledgers(workers)
     assert main([command, "in.nc", *["out.nc"] * (command == "impute"), *flags]) == 0
     assert any(ledger["cupy.isnan"] for ledger in ledgers(workers))
+
+
+def test_tiles_of_a_lost_worker_go_to_another(workers, references, monkeypatch):
+    victim, (case, solver) = min(workers.nthreads()), CASES[1]
+
+    def restart_once(tol, sweep):
+        if sweep.sweep == 2:
+            workers.restart_workers([victim])
+
+    monkeypatch.setattr(glskf_dist.running, "_log_sweep", restart_once)
+    assert difference(fill(case, "cuda", workers, **solver), references[case]) < 1e-3
+    assert victim not in workers.nthreads()
 
 
 def test_workers_that_share_a_gpu_share_its_memory(workers):

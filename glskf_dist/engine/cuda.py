@@ -63,6 +63,7 @@ def cuda_cluster(
     environment = dict.fromkeys(BLAS_VARIABLES, max(1, CPU_COUNT // (workers * threads)))
     with (
         dask.config.set({"distributed.nanny.pre-spawn-environ": environment}),
+        dask.config.set({"distributed.scheduler.work-stealing": False}),  # it would take tiles off their GPUs
         dask_cuda.LocalCUDACluster(
             n_workers=workers,
             threads_per_worker=threads,

@@ -24,7 +24,7 @@ class Device(NamedTuple):
     memory: int  # in bytes: all of it, or the limit at which its dask-cuda worker spills
 
 
-def _no_gpu(error: Exception) -> InputError:
+def _no_gpu(error: BaseException) -> InputError:
     cause = f"{type(error).__name__}: {str(error).strip()}".splitlines()[0]
     cure = EXTRAS if isinstance(error, ImportError) else "check nvidia-smi and CUDA_VISIBLE_DEVICES"
     return InputError(f"device cuda: no GPU works on {socket.gethostname()} ({cause}); {cure}, {OR_CPU}")

@@ -4,7 +4,7 @@ import atexit
 import math
 import tempfile
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -15,6 +15,7 @@ import numpy as np
 
 from glskf_dist.engine.folder import Folder
 from glskf_dist.engine.graph import Call, as_array, call, chunks_of
+from glskf_dist.engine.homes import HomeRunner
 from glskf_dist.engine.regrid import Blocks, Regrid, runs_of
 from glskf_dist.engine.runner import Runner
 from glskf_dist.linalg.arrays import from_device, to_device
@@ -74,6 +75,14 @@ class Shelf:
 
     def __init__(self, runner: Runner, scratch: Folder | None = None, device: str = "cpu") -> None:
         self.runner, self.scratch, self.device = runner, scratch, device
+        if device != "cpu" and runner.client and not scratch:
+            self.runner = HomeRunner(runner)
+
+    def on_tile(self, tile: int, tiles: int, function: Callable[..., Any], *arguments: Any) -> Call:
+        """A call on one of so many tiles. If they stay on GPUs, it runs where that tile is."""
+        if isinstance(self.runner, HomeRunner):
+            function = self.runner.at_home(function, tile, tiles)
+        return call(function, *arguments)
 
     def _fresh(self, lasting: bool) -> Folder:
         """A new folder. Unless it is `lasting`, it goes when the last call that reads it does."""
@@ -95,12 +104,13 @@ class Shelf:
     def save(self, items: Sequence[Any], folder: Folder, doing: str | None = None) -> list[Any]:
         """Write those of `items` that `folder` lacks. What is returned depends on the files alone."""
         present = folder.names()
-        saves = [call(_save, folder, str(index), item) for index, item in enumerate(items) if str(index) not in present]
+        missing = [(index, item) for index, item in enumerate(items) if str(index) not in present]
+        saves = [self.on_tile(index, len(items), _save, folder, str(index), item) for index, item in missing]
         self.runner.compute(*saves, doing=doing)
         return self.load(folder, len(items))
 
     def load(self, folder: Folder, count: int) -> list[Any]:
-        return self.cache([call(_load, folder, str(index), self.device) for index in range(count)])
+        return self.cache([self.on_tile(tile, count, _load, folder, str(tile), self.device) for tile in range(count)])
 
     def move(self, regrid: Regrid, blocks: Sequence[Any], dtype: Any, doing: str | None = None) -> list[Call]:
         """The targets of `regrid`. Files of a named step last as long as the scratch folder."""

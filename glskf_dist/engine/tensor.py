@@ -38,8 +38,9 @@ class TiledTensor:
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Call]:
         """One call a tile. A list holds one argument for each tile; anything else goes to all."""
+        on_tile = self.shelf.on_tile
         return [
-            call(function, *(item[index] if isinstance(item, list) else item for item in arguments))
+            on_tile(index, self.count, function, *(a[index] if isinstance(a, list) else a for a in arguments))
             for index in range(self.count)
         ]
 
