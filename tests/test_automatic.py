@@ -59,7 +59,7 @@ def test_a_change_of_units_changes_the_result_likewise(result, scale, shift):
 
 
 def test_saved_settings_run_again_with_no_search(result, monkeypatch):
-    monkeypatch.delattr(choose.Subject, "on_sample")
+    monkeypatch.delattr(choose.Subject, "samples")
     settings = json.loads(result.attrs["settings"])
     xr.testing.assert_identical(glskf_dist.impute(GAPPY, settings, graphs=GRAPHS), result)
     with pytest.raises(InputError, match="another order"):
@@ -128,4 +128,4 @@ def test_many_sensors_are_learned_in_groups():
     order = np.random.default_rng(0).permutation(700)
     result = glskf_dist.impute(gappy[order], graphs=graphs).sortby("sensor")
     assert rmse(result["filled"], truth, gappy) < 0.45 * rmse(linear(gappy), truth, gappy)
-    assert "indptr" in json.loads(result.attrs["settings"])["model"]["local"][0]["modes"]["sensor"]["covariance"]
+    assert "groups" in json.loads(result.attrs["settings"])["model"]["local"][0]["modes"]["sensor"]["covariance"]

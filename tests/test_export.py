@@ -84,6 +84,7 @@ def test_slabs_cover_the_result_once_however_it_is_chunked(tmp_path, monkeypatch
 @pytest.mark.parametrize("layout", ["long", "wide"])
 def test_result_is_never_held_whole(tmp_path, monkeypatch, layout):
     monkeypatch.setattr(flatten, "SLAB_BYTES", 2**20)
+    monkeypatch.setattr("glskf_dist.io.chunks.LARGEST_ENTRIES", 100_000)
     values = xr.DataArray(da.random.default_rng(0).random((40, 50_000)), dims=("sensor", "time"))
     store = stored(tmp_path, xr.Dataset({"filled": values, "observed": values > 0.5}), time=2500)
     tracemalloc.start()

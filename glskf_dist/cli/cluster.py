@@ -9,11 +9,9 @@ from dask.system import CPU_COUNT
 
 from glskf_dist.cli.options import count
 from glskf_dist.config import Config
-from glskf_dist.engine.cluster import joined_cluster, local_cluster
+from glskf_dist.engine.cluster import IN_PROCESS_ENTRIES, joined_cluster, local_cluster
 from glskf_dist.engine.cuda import cuda_cluster
 from glskf_dist.errors import InputError
-
-IN_PROCESS_ENTRIES = 2**24  # a larger input gets a local cluster even if none was asked for
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +51,7 @@ def open_cluster(arguments: argparse.Namespace, entries: int) -> AbstractContext
     if arguments.scheduler:
         if local:
             raise InputError("--scheduler joins workers that already run; drop --workers, --threads and --memory-limit")
-        return joined_cluster(arguments.scheduler)
+        return joined_cluster(arguments.scheduler, wait=configured(Config(), arguments).solver.worker_wait)
     if arguments.device == "cuda":
         return cuda_cluster(arguments.workers, arguments.threads, arguments.memory_limit, **gpu)
     if not local and entries <= IN_PROCESS_ENTRIES:

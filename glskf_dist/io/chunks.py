@@ -31,7 +31,7 @@ def even_chunks(data: xr.DataArray) -> tuple[tuple[int, ...], ...]:
     return da.core.normalize_chunks(tuple(lengths), data.shape, limit=LARGEST_ENTRIES, dtype=np.uint8)
 
 
-def merged(stored: Sequence[int], shape: Sequence[int], entries: int = LARGEST_ENTRIES) -> tuple[int, ...]:
+def merged(stored: Sequence[int], shape: Sequence[int], entries: int) -> tuple[int, ...]:
     """Multiples of the `stored` chunks with up to `entries`, so that one chunk a time step is not one task."""
     lengths = [max(1, min(length, size)) for length, size in zip(stored, shape, strict=True)]
     for axis in reversed(range(len(shape))):
@@ -45,7 +45,7 @@ def chunked(dataset: xr.Dataset) -> xr.Dataset:
     for name, array in dataset.data_vars.items():
         if array.ndim and array.dtype.kind in "bfiu":
             stored = array.encoding.get("chunks") or array.encoding.get("chunksizes") or (1,) * array.ndim
-            lengths = dict(zip(array.dims, merged(stored, array.shape), strict=True))
+            lengths = dict(zip(array.dims, merged(stored, array.shape, LARGEST_ENTRIES), strict=True))
             # A fresh name: after an update, the same path holds other values.
             variables[name] = array.variable.chunk(lengths, name=f"read-{uuid4().hex}")
     result = dataset.assign(variables)
