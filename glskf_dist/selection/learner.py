@@ -20,7 +20,8 @@ from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance, i
 from glskf_dist.selection.atoms import TERM_VARIANCES, Dictionary
 
 NOISE_FLOOR = 1e-5
-GAP_STEPS = 8
+GAP_STEPS = 14
+SERIES_GAP_STEPS = 8  # with one smooth mode, the preconditioner solves whole outages
 MIXTURE_STEPS = 4  # before matrices leave their dictionaries
 SCALE_PRIOR = 5.0  # pseudo-observations that hold an index's variance to the common one
 MATRIX_PRIOR = 1.0  # pseudo-observations for each row of a matrix, which hold it to its mixture
@@ -95,6 +96,7 @@ class Learner:
         self.amplitude: np.ndarray | None = None
         self.dark = np.zeros(self.scales.shape[1], dtype=bool)  # indices of the coupled mode with no reading
         self.only_coupled = False
+        self.gap_steps = SERIES_GAP_STEPS if sum(each.smooth for each in dictionaries) == 1 else GAP_STEPS
         self.steps = 0
         self.last: np.ndarray | float = 0.0
 
@@ -142,18 +144,20 @@ class Learner:
         self.last = completed * amplitude
         return completed, dual
 
-    def predict(self, values: np.ndarray, levels: Levels | None = None, steps: int = 3 * GAP_STEPS) -> np.ndarray:
+    def predict(self, values: np.ndarray, levels: Levels | None = None) -> np.ndarray:
         """`values` with the gaps at their conditional mean."""
-        self._complete(GapSystem(self.spectral(values)[0], np.flatnonzero(np.isnan(values))), values, levels, steps)
+        self._complete(
+            GapSystem(self.spectral(values)[0], np.flatnonzero(np.isnan(values))), values, levels, 3 * self.gap_steps
+        )
         return np.asarray(self.last)
 
     def step(self, values: np.ndarray, levels: Levels | None = None) -> None:
         model, spectra = self.spectral(values)
         gaps = np.isnan(values)
         system = GapSystem(model, np.flatnonzero(gaps))
-        completed, dual = self._complete(system, values, levels, GAP_STEPS)
+        completed, dual = self._complete(system, values, levels, self.gap_steps)
         probe = model.draw(self.rng.standard_normal(values.shape, dtype=np.float32))
-        probe_dual = system.complete(probe, GAP_STEPS)[1]
+        probe_dual = system.complete(probe, self.gap_steps)[1]
         if levels is not None and self.amplitude is not None and not self.only_coupled:
             seen, expected = (
                 levels.share_out(energy * ~gaps, len(self.amplitude))
