@@ -200,12 +200,13 @@ def test_second_run_on_one_output_is_refused(monkeypatch):
     assert rivals[0].returncode == 2 and "another run is writing" in rivals[0].stderr
 
 
-def test_lock_of_another_machine_holds_only_while_it_beats(tmp_path, monkeypatch):
+@pytest.mark.parametrize("holder", [{"machine": ["elsewhere"]}, {"started": 0.0}])
+def test_lock_of_a_holder_that_cannot_be_seen_holds_only_while_it_beats(tmp_path, monkeypatch, holder):
     monkeypatch.setattr(locks, "BEAT_SECONDS", 0.05)
-    monkeypatch.setattr(locks, "SILENT_SECONDS", 1.0)
-    with monkeypatch.context() as patch:
-        patch.setattr(locks, "_machine", lambda: ["elsewhere"])
-        far = locks.Lock(tmp_path / "work", "it").__enter__()
+    monkeypatch.setattr(locks, "SILENT_SECONDS", 2.0)
+    far = locks.Lock(tmp_path / "work", "it")
+    far.holder |= holder
+    far.__enter__()
     with pytest.raises(InputError, match="another run"), locks.Lock(tmp_path / "work", "it"):
         pass
     far.stop.set()
@@ -228,6 +229,7 @@ def test_workers_die_leave_and_join(undisturbed, monkeypatch, in_files):
             if len(fit.history) == 8:
                 os.kill(cluster.workers[0].pid, signal.SIGKILL)
             if len(fit.history) == 10:
+                client.wait_for_workers(2)  # the last worker would refuse to leave
                 client.retire_workers([cluster.workers[1].worker_address])
             measure(fit)
             tasks.append(len(cluster.scheduler.tasks))

@@ -55,6 +55,9 @@ spec:
             - name: scheduler
               image: *image
               args: [dask, scheduler]
+              env:
+                # Stealing would take tiles off their GPUs.
+                - {name: DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING, value: "False"}
               securityContext: *limited
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import psutil
 from distributed import Client
 
@@ -92,6 +93,7 @@ def slurm_cluster(workers: int, job: WorkerJob, *, wait: float, tls: Certificate
     from dask_jobqueue import SLURMCluster
 
     with (
+        dask.config.set({} if job.cuda is None else {"distributed.scheduler.work-stealing": False}),
         SLURMCluster(
             job_cls=job_class,
             security=tls.security() if tls else None,

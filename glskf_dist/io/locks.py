@@ -34,10 +34,13 @@ def _machine() -> list[Any]:
         return [socket.gethostname()]
 
 
-def _is_running(pid: int, started: float) -> bool:
+def _is_running(pid: int, started: float) -> bool | None:
+    """None if it is unclear: the number may have been reused, but a start time also moves when the clock is set."""
     try:
         process = psutil.Process(pid)
-        return abs(process.create_time() - started) < 2 and process.status() != psutil.STATUS_ZOMBIE
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        return abs(process.create_time() - started) < 2 or None
     except psutil.NoSuchProcess:
         return False
 
@@ -55,8 +58,8 @@ def _is_held(file: Location) -> bool:
         return False
     with suppress(ValueError, KeyError):  # it may be half written
         holder = json.loads(first)
-        if holder["machine"] == _machine():
-            return _is_running(holder["pid"], holder["started"])
+        if holder["machine"] == _machine() and (running := _is_running(holder["pid"], holder["started"])) is not None:
+            return running
     log.info("waiting up to %g s to see whether the run that holds %s is alive", SILENT_SECONDS, file)
     deadline = time.monotonic() + SILENT_SECONDS
     while time.monotonic() < deadline:
