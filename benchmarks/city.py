@@ -6,6 +6,7 @@ The archive is written to FOLDER if it is not there. The full size needs about 4
 """
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
@@ -59,6 +60,8 @@ def main() -> bool:
         simulate(store, options.sensors, options.days, options.hourly)
     if options.only_simulate:
         return True
+    # The command gives spare cores to BLAS, and then one worker would not be single-threaded.
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.workers])
     cluster = ["--workers", options.workers, "--threads", 1, "--memory-limit", "1.5GB"]
     usage = glskf("impute", store, output, "--graph", f"sensor={store}", "--overwrite", "--restart", *cluster)
     entries = open_dataset(store)["speed"].size
