@@ -1,4 +1,4 @@
-"""Fill a simulated city on a local cluster, write its report, and print the error beside linear interpolation's."""
+"""`glskf demo`."""
 
 import argparse
 import itertools

@@ -1,4 +1,4 @@
-"""Report versions, BLAS, threads and GPUs, and check that every worker agrees with this process."""
+"""`glskf doctor`."""
 
 import argparse
 from collections import Counter

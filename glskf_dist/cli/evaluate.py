@@ -1,4 +1,4 @@
-"""Hide some observed values, fill them, and print the errors beside those of simple methods."""
+"""`glskf evaluate`."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""Write a result as CSV, Parquet or NetCDF, with the observed flag and the intervals."""
+"""`glskf export`."""
 
 import argparse
 import logging

@@ -1,4 +1,4 @@
-"""Fill the gaps in a store, tables, an array, an image or a video. After a fault, the same command resumes."""
+"""`glskf impute`."""
 
 import argparse
 import logging

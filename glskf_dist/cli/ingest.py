@@ -1,4 +1,4 @@
-"""Turn tables, or a file that holds an array, into a chunked store with named dimensions."""
+"""`glskf ingest`."""
 
 import argparse
 import logging

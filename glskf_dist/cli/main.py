@@ -4,32 +4,36 @@ import argparse
 import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NoReturn
 
-from glskf_dist.cli import demo, doctor, evaluate, export, impute, ingest, report, run, simulate, update
+from glskf_dist.cli.commands import command_parser
 from glskf_dist.cli.progress import show_progress
 from glskf_dist.errors import InputError
-from glskf_dist.running import VERSION
 
-COMMANDS = {
-    module.__name__.rpartition(".")[2]: module
-    for module in (impute, ingest, export, evaluate, update, report, simulate, run, demo, doctor)
-}
+
+def _module(command: str) -> ModuleType:
+    return import_module(f"glskf_dist.cli.{command}")
 
 
 class _Parser(argparse.ArgumentParser):
+    """A command gets its arguments only once it is chosen, so that no other command's libraries are imported."""
+
+    _complete = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if not self._complete and (command := self.get_default("command")):
+            _module(command).add_arguments(self)
+            self._complete = True
+        return super().parse_known_args(args, namespace)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="glskf", description="Fill the gaps in large labelled tensors.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"glskf {VERSION}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in COMMANDS.items():
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
-        module.add_arguments(command)
-    return parser
+    return command_parser(_Parser)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parser().parse_args(argv)
         with show_progress():
-            return COMMANDS[arguments.command].run(arguments) or 0
+            return _module(arguments.command).run(arguments) or 0
     except InputError as error:
         print(f"glskf: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2

@@ -1,4 +1,4 @@
-"""Write one self-contained HTML page about a result: its gaps, its held-out error, samples of the fill, and the fit."""
+"""`glskf report`."""
 
 import argparse
 import logging

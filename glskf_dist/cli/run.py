@@ -1,4 +1,4 @@
-"""Run a job file: ingest, evaluate, impute or update, export and report. It is safe to run again."""
+"""`glskf run`."""
 
 import argparse
 import datetime

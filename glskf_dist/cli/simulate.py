@@ -1,4 +1,4 @@
-"""Write a simulated city: gappy speeds, with the truth and the road graph in groups of the same Zarr store."""
+"""`glskf simulate`."""
 
 import argparse
 import logging

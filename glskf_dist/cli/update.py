@@ -1,4 +1,4 @@
-"""Add new time steps and late readings to a stored result. Running it twice changes nothing."""
+"""`glskf update`."""
 
 import argparse
 
