@@ -6,8 +6,7 @@ from typing import Any
 from glskf_dist.io import sources
 from glskf_dist.io.options import Reading
 from glskf_dist.io.publishing import staged
-from glskf_dist.io.stores import NETCDF_SUFFIXES, pick_variable, write_dataset
-from glskf_dist.io.tables.store import VERSION
+from glskf_dist.io.stores import INGESTED, NETCDF_SUFFIXES, pick_variable, write_dataset
 
 
 def ingest(files: Any, output: str | os.PathLike[str], *, overwrite: bool = False, **options: Any) -> None:
@@ -30,12 +29,14 @@ def ingest(files: Any, output: str | os.PathLike[str], *, overwrite: bool = Fals
     sources.guard_output(target, paths, reading, overwrite)
     scratch = sources.local_folder(target)
     if sources.are_tables(paths, reading) and target.suffix.lower() not in NETCDF_SUFFIXES:
+        from glskf_dist.io.tables.store import write_tables
+
         with staged(target) as draft:
-            sources.convert_tables(paths, reading, draft, scratch)
+            write_tables(paths, reading, draft, scratch)
         return
     dataset, name = sources.open_sources(paths, reading, scratch)
     with dataset:
         chosen = pick_variable(dataset, name, paths[0])
         # Smaller variables, such as a land mask, stay for --where. Rivals go, so that the store needs no --var.
         result = dataset[[key for key in dataset.data_vars if key == chosen.name or dataset[key].ndim < chosen.ndim]]
-        write_dataset((result if chosen.chunks else result.chunk("auto")).assign_attrs(VERSION), target)
+        write_dataset((result if chosen.chunks else result.chunk("auto")).assign_attrs(INGESTED), target)

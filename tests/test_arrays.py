@@ -1,6 +1,7 @@
 """Arrays from NumPy, MATLAB, NetCDF and Zarr files that their own libraries write here, with made-up values."""
 
 import pickle
+import subprocess
 import sys
 
 import h5py
@@ -230,3 +231,14 @@ def test_public_arrays_equal_an_independent_reading(real_data):
     sea = read(real_data / "geo/alboranSST_small.nc")
     assert_array_equal(sea, expected)
     assert list(sea["time"].dt.dayofyear - 1) == [*range(133, 141), 142, 143]
+
+
+def test_opening_a_store_loads_no_reader_of_other_files(tmp_path):
+    xr.Dataset({"speed": (("x", "y"), SPEEDS)}).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    script = (
+        "import sys; from glskf_dist.io import options, sources; "
+        "sources.open_sources(sources.expand(sys.argv[1:]), options.Reading())[0].load(); print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.zarr"], text=True).split()
+    assert "glskf_dist.io.stores" in loaded
+    assert not {"glskf_dist.io.tables", "glskf_dist.io.media.pixels", "PIL", "netCDF4", "scipy.io"} & set(loaded)

@@ -7,8 +7,6 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from distributed import get_worker
-from distributed.protocol import deserialize, serialize
 
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
@@ -50,6 +48,8 @@ def device_names() -> list[str]:
 
 
 def _spill_limit() -> int | None:
+    from distributed import get_worker
+
     with suppress(ValueError, AttributeError):  # not on a worker, or not on one of dask-cuda's with a limit
         return int(get_worker().data.device_buffer.n)  # type: ignore[attr-defined]
     return None
@@ -64,6 +64,8 @@ def own_device(on_worker: bool = False) -> Device:
         ones = cupy.asarray(np.ones((2, 2), dtype=np.float32))
         twos = ones @ (ones + ones)
         if on_worker:  # Dask needs numba-cuda to send or spill a CuPy array, and would say so only in mid-run
+            from distributed.protocol import deserialize, serialize
+
             twos = deserialize(*serialize(twos, serializers=("dask", "pickle"), on_error="raise"))
         if twos.get().tolist() != [[4, 4], [4, 4]]:
             raise RuntimeError("a product of two matrices came out wrong")

@@ -12,7 +12,6 @@ from typing import Any
 
 import dask
 import psutil
-from distributed import Client
 
 from glskf_dist.engine.cluster import await_worker
 from glskf_dist.engine.tls import Certificates
@@ -91,6 +90,7 @@ def slurm_cluster(workers: int, job: WorkerJob, *, wait: float, tls: Certificate
     if job.interface not in psutil.net_if_addrs():
         raise unknown("network interface", job.interface, psutil.net_if_addrs())
     from dask_jobqueue import SLURMCluster
+    from distributed import Client
 
     with (
         dask.config.set({} if job.cuda is None else {"distributed.scheduler.work-stealing": False}),

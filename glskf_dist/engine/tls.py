@@ -3,8 +3,7 @@
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
-
-from distributed import Security
+from typing import Any
 
 from glskf_dist.errors import InputError
 
@@ -17,8 +16,10 @@ class Certificates:
     cert: Path
     key: Path | None = None
 
-    def security(self) -> Security:
+    def security(self) -> Any:
         """The same identity for every process that is started here. Unencrypted connections are refused."""
+        from distributed import Security
+
         files = {"cert": str(self.cert), "key": str(self.key or self.cert)}
         for path in (str(self.ca), *files.values()):
             if not Path(path).is_file():

@@ -1,6 +1,5 @@
 """Files that hold an array rather than a table, opened as labelled data with NaN in the gaps."""
 
-import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,11 @@ import xarray as xr
 
 from glskf_dist.errors import InputError
 from glskf_dist.io import conventions, masks, matrices, media
+from glskf_dist.io.locations import is_zarr
 from glskf_dist.io.reading import split_name, suffix_of
 from glskf_dist.io.stores import NETCDF_SUFFIXES, open_dataset, pick_variable
 
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
-
-log = logging.getLogger("glskf_dist")
 
 
 def reads(path: Path) -> bool:
@@ -25,7 +22,7 @@ def reads(path: Path) -> bool:
     if suffix in (".zarr", *NETCDF_SUFFIXES, *matrices.SUFFIXES) or media.writes(path):
         return True
     if not path.is_file():
-        return any((path / mark).is_file() for mark in ZARR_MARKS)
+        return is_zarr(path)
     with path.open("rb") as file:
         start = file.read(2**16)
     netcdf4 = start[:4] == b"\x89HDF" and (suffix not in HDF5_SUFFIXES or b"_NCProperties" in start)
@@ -75,17 +72,17 @@ def _open(path: Path, var: str | None, option: str) -> tuple[xr.Dataset, str]:
     if media.writes(path) and not path.is_dir():
         dataset = media.read_media(path).to_dataset()
         return dataset, str(pick_variable(dataset, var, path).name)
-    is_zarr = any((path / mark).is_file() for mark in ZARR_MARKS)
-    if suffix_of(path) in matrices.SUFFIXES and not is_zarr:
+    in_zarr = is_zarr(path)
+    if suffix_of(path) in matrices.SUFFIXES and not in_zarr:
         return _gathered(matrices.load_matrices(path), var, path, option)
-    if is_zarr and (arrays := conventions.unlabelled_zarr(path)):
+    if in_zarr and (arrays := conventions.unlabelled_zarr(path)):
         dataset, name = _gathered(arrays, var, path, option)
     else:
         opened = open_dataset(path)
         if not opened.data_vars:
             opened.close()
             cure = (
-                "add the group's name to the path" if is_zarr else "copy the group's variables to a file of their own"
+                "add the group's name to the path" if in_zarr else "copy the group's variables to a file of their own"
             )
             raise InputError(f"{path} has no variable at its top level; if the data is in a group, {cure}")
         edges = {item.attrs.get(key) for item in opened.variables.values() for key in ("bounds", "climatology")}
@@ -96,7 +93,7 @@ def _open(path: Path, var: str | None, option: str) -> tuple[xr.Dataset, str]:
         name = str(pick_variable(dataset, var, path).name)
     data = dataset[name]
     if data.dtype.kind in "fiu":
-        unwritten = conventions.unwritten_chunks(data, path) if is_zarr else conventions.default_fill(data)
+        unwritten = conventions.unwritten_chunks(data, path) if in_zarr else conventions.default_fill(data)
         data = _without(data, [unwritten, conventions.outside_valid_range(data)])
         data.attrs = {key: value for key, value in data.attrs.items() if key not in conventions.RANGE_ATTRIBUTES}
         dataset[name] = data.variable
@@ -150,7 +147,7 @@ def _equal_to(data: xr.DataArray, value: float | str) -> Any:
 def _renaming(data: xr.DataArray, dims: Sequence[str] | None, dataset: xr.Dataset, path: Path) -> dict[str, str]:
     if dims is None:
         return {}
-    names = [name.strip() for name in (dims.split(",") if isinstance(dims, str) else dims)]
+    names = list(dims)
     if len(names) != data.ndim or len(set(names) - {""}) != data.ndim:
         shape = " x ".join(map(str, data.shape))
         raise InputError(
@@ -170,7 +167,7 @@ def _read_mask(location: Path) -> xr.DataArray:
         )
     if media.is_picture(path):
         return masks.dark_pixels(media.read_media(path))
-    if any((path / mark).is_file() for mark in ZARR_MARKS) and (arrays := conventions.unlabelled_zarr(path)):
+    if is_zarr(path) and (arrays := conventions.unlabelled_zarr(path)):
         dataset, name = _gathered(arrays, name, path, "FILE:NAME")
     elif suffix_of(path) in matrices.SUFFIXES or media.writes(path):
         dataset, name = _open(path, name, "FILE:NAME")

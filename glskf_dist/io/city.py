@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 import pandas as pd
-import scipy.signal
 import xarray as xr
 
 STEPS_A_DAY = 288
@@ -93,6 +92,8 @@ class City:
 
 
 def _autoregress(noise: np.ndarray, memory: float, axis: int) -> np.ndarray:
+    import scipy.signal
+
     gain = np.sqrt(1 - memory**2)
     first = (1 - gain) * noise.take([0], axis=axis)  # so that the series has unit variance from its start
     return scipy.signal.lfilter([gain], [1, -memory], noise, axis=axis, zi=first)[0]

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
-import netCDF4
 import numpy as np
 import xarray as xr
 import zarr
@@ -124,6 +123,8 @@ def outside_valid_range(data: xr.DataArray) -> Any:
 
 def default_fill(data: xr.DataArray) -> Any:
     """Where a NetCDF variable with no `_FillValue` was never written, or None. Bytes have no such mark."""
+    import netCDF4
+
     stored = np.dtype(data.encoding.get("dtype", data.dtype))
     if "_FillValue" in data.encoding or "_Unsigned" in data.encoding or stored.itemsize == 1:
         return None

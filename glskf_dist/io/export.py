@@ -1,31 +1,22 @@
 """A result as a long or wide table, or as NetCDF. It is read and written a slab at a time."""
 
-import codecs
-import gzip
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet
 import xarray as xr
-from dask.local import get_sync
 
 from glskf_dist.errors import InputError, unknown
 from glskf_dist.io import media
-from glskf_dist.io.flatten import is_ascii, long_tables, wide_tables
+from glskf_dist.io.locations import location
 from glskf_dist.io.publishing import check_output, staged
 from glskf_dist.io.reading import suffix_of
-from glskf_dist.io.sources import locate
-from glskf_dist.io.stores import NETCDF_SUFFIXES, open_dataset
+from glskf_dist.io.stores import NETCDF_SUFFIXES, open_dataset, write_netcdf
 
 LAYOUTS = ("long", "wide")
 FIELDS = ("filled", "observed", "lower", "upper")
 DELIMITERS = {".csv": ",", ".csv.gz": ",", ".tsv": "\t", ".tsv.gz": "\t"}
 PARQUET_SUFFIXES = (".parquet", ".pq")
-CELLS_A_WRITE = 2**22
 
 
 def export(
@@ -48,7 +39,7 @@ def export(
     Raises:
         InputError: The store is no result, or the output cannot be written as asked.
     """
-    store, output = locate(store), locate(output)
+    store, output = location(store), location(output)
     check_export(output, layout, columns)
     check_output(output, [store], overwrite)
     with open_dataset(store) as whole:
@@ -62,14 +53,21 @@ def export(
         result, suffix = whole[_fields(whole, fields)], suffix_of(output)
         with staged(output) as draft:
             if suffix in NETCDF_SUFFIXES:
-                result.drop_encoding().to_netcdf(draft, engine="netcdf4", compute=False).compute(scheduler=get_sync)
-                return
-            as_text = suffix in DELIMITERS
-            tables = long_tables(result, as_text) if layout == "long" else wide_tables(result, as_text, columns)
-            if as_text:
-                _write_text(tables, draft, suffix, marked=not is_ascii(result))
+                write_netcdf(result, draft)
             else:
-                _write_parquet(tables, draft, wide=layout == "wide")
+                _write_table(result, draft, suffix, layout == "wide", columns)
+
+
+def _write_table(result: xr.Dataset, draft: Path, suffix: str, wide: bool, columns: str | None) -> None:
+    from glskf_dist.io import flatten
+
+    as_text = suffix in DELIMITERS
+    tables = flatten.wide_tables(result, as_text, columns) if wide else flatten.long_tables(result, as_text)
+    if as_text:
+        zipped, marked = suffix.endswith(".gz"), not flatten.is_ascii(result)
+        flatten.write_text(tables, draft, DELIMITERS[suffix], zipped=zipped, marked=marked)
+    else:
+        flatten.write_parquet(tables, draft, wide=wide)
 
 
 def check_export(output: Path, layout: str, columns: str | None = None) -> None:
@@ -88,30 +86,3 @@ def _fields(result: xr.Dataset, asked: Sequence[str] | None) -> list[str]:
         if name not in known:
             raise unknown("field", name, known)
     return list(dict.fromkeys(asked)) if asked else [name for name in FIELDS if name in known]
-
-
-def _write_text(tables: Iterator[pa.Table], draft: Path, suffix: str, *, marked: bool) -> None:
-    with ExitStack() as stack:
-        file: Any = stack.enter_context(draft.open("wb"))
-        if suffix.endswith(".gz"):
-            file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))
-        if marked:  # without it, Excel reads UTF-8 as a Windows code page
-            file.write(codecs.BOM_UTF8)
-        for number, table in enumerate(tables):
-            rows = max(1, CELLS_A_WRITE // table.num_columns)
-            options = pa.csv.WriteOptions(include_header=not number, batch_size=rows, delimiter=DELIMITERS[suffix])
-            pa.csv.write_csv(table, file, options)
-
-
-def _write_parquet(tables: Iterator[pa.Table], draft: Path, *, wide: bool) -> None:
-    with ExitStack() as stack:
-        file, writer = stack.enter_context(draft.open("wb")), None
-        for table in tables:
-            # The writer keeps each column's statistics for each row group until the end, so a wide table has few.
-            keys = [field.name for field in table.schema if not pa.types.is_floating(field.type)][: 1 if wide else None]
-            writer = writer or stack.enter_context(
-                pa.parquet.ParquetWriter(
-                    file, table.schema, use_dictionary=keys, write_statistics=keys if wide else True
-                )
-            )
-            writer.write_table(table)

@@ -1,15 +1,22 @@
-"""A result as a stream of Arrow tables, long or wide. `as_text` makes the labels fit for a spreadsheet."""
+"""A result as Arrow tables, long or wide, and those as a file. `as_text` makes the labels fit for a spreadsheet."""
 
+import codecs
+import gzip
 import logging
 import math
 import re
 import time
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
 import xarray as xr
 
 from glskf_dist.errors import InputError, unknown
@@ -18,6 +25,7 @@ from glskf_dist.io.slabs import cheapest_order, slabs
 
 SLAB_BYTES = 2**28
 BATCH_ROWS = 2**20
+CELLS_A_WRITE = 2**22
 SECONDS_BETWEEN_LOGS = 15
 # A spreadsheet runs what starts so as a formula, quoted or not. A plain negative number is safe.
 FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)([\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20])")
@@ -139,3 +147,30 @@ def wide_tables(result: xr.Dataset, as_text: bool, across: str | None) -> Iterat
             flat = pa.array(np.moveaxis(arrays.pop(name), -1, 0).ravel(), from_pandas=True)
             values += [flat.slice(start, len(values[0])) for start in range(0, len(flat), len(values[0]))]
         yield _table(names, values, as_text)
+
+
+def write_text(tables: Iterator[pa.Table], draft: Path, delimiter: str, *, zipped: bool, marked: bool) -> None:
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(draft.open("wb"))
+        if zipped:
+            file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))
+        if marked:  # without it, Excel reads UTF-8 as a Windows code page
+            file.write(codecs.BOM_UTF8)
+        for number, table in enumerate(tables):
+            rows = max(1, CELLS_A_WRITE // table.num_columns)
+            options = pa.csv.WriteOptions(include_header=not number, batch_size=rows, delimiter=delimiter)
+            pa.csv.write_csv(table, file, options)
+
+
+def write_parquet(tables: Iterator[pa.Table], draft: Path, *, wide: bool) -> None:
+    with ExitStack() as stack:
+        file, writer = stack.enter_context(draft.open("wb")), None
+        for table in tables:
+            # The writer keeps each column's statistics for each row group until the end, so a wide table has few.
+            keys = [field.name for field in table.schema if not pa.types.is_floating(field.type)][: 1 if wide else None]
+            writer = writer or stack.enter_context(
+                pa.parquet.ParquetWriter(
+                    file, table.schema, use_dictionary=keys, write_statistics=keys if wide else True
+                )
+            )
+            writer.write_table(table)

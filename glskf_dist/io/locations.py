@@ -11,7 +11,7 @@ from glskf_dist.errors import InputError
 
 Location = Any  # a Path, or a UPath for a URL
 
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")  # without them, no reader takes a folder for a store
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")  # only these make a folder a store
 
 
 def location(name: str | PathLike[str] | UPath) -> Location:

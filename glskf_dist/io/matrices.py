@@ -7,7 +7,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from glskf_dist.errors import InputError, unknown
@@ -88,6 +87,8 @@ def _npz(path: Path) -> dict[str, Any]:
 
 
 def _mat(path: Path) -> dict[str, Any]:
+    import scipy.io
+
     with path.open("rb") as file:
         if scipy.io.matlab.matfile_version(file)[0] == 2:
             with library("h5py", "hdf5", f"{path}, a MATLAB 7.3 file,").File(file, "r") as root:
@@ -102,7 +103,9 @@ def _mat(path: Path) -> dict[str, Any]:
 
 
 def _fields(value: Any, name: str) -> dict[str, Any]:
-    if not hasattr(value, "dtype") or isinstance(value, scipy.io.matlab.MatlabOpaque):
+    from scipy.io.matlab import MatlabOpaque
+
+    if not hasattr(value, "dtype") or isinstance(value, MatlabOpaque):
         return {}
     if value.dtype.names and value.size == 1:
         parts = (_fields(value[field].item(), f"{name}.{field}") for field in value.dtype.names)

@@ -1,11 +1,13 @@
-"""What the readers of arrays, media and graphs share: optional libraries, and errors for damaged files."""
+"""What the readers share: names of files, optional libraries, and errors for damaged files."""
 
 import importlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from glskf_dist.errors import InputError
@@ -53,3 +55,9 @@ def check_fits(entries: int, path: Path) -> None:
             f"{path} is read whole and needs over {needed / 1e9:.1f} GB, but this machine has {memory / 1e9:.1f} GB; "
             "cut it into parts, or convert it to Zarr"
         )
+
+
+def natural_order(labels: list[str]) -> np.ndarray:
+    """So that 2 comes before 10, and the order of rows or files leaves no trace."""
+    keys = [(re.sub(r"\d+", lambda digits: digits[0].zfill(24), label), label) for label in labels]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__))

@@ -1,11 +1,13 @@
-"""From the names that a user gives to a dataset: expand globs, and choose the reader for each file."""
+"""From the names that a user gives to a dataset: expand globs, and choose the reader for each file.
+
+The readers of tables are imported where they are needed, so that opening a store does not wait for them.
+"""
 
 import glob
 import os
 import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,17 +16,12 @@ from upath import UPath
 
 from glskf_dist.errors import InputError
 from glskf_dist.io import arrays
-from glskf_dist.io.locations import location
+from glskf_dist.io.locations import is_local, location
 from glskf_dist.io.options import FOR_ARRAYS, FOR_BOTH, Reading, flag
 from glskf_dist.io.publishing import check_output
-from glskf_dist.io.reading import split_name
+from glskf_dist.io.reading import natural_order, split_name
 from glskf_dist.io.stores import open_dataset
-from glskf_dist.io.tables import excel, hdf, parquet, text
-from glskf_dist.io.tables.sensors import natural_order
-from glskf_dist.io.tables.store import write_tables
-from glskf_dist.io.tables.table import Table
 
-MAGIC = {b"PAR1": "parquet", b"PK\x03\x04": "excel", b"\x89HDF": "hdf", b"\xd0\xcf\x11\xe0": "old excel"}
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".gz", ".bz2", ".xz", ".parquet", ".pq", ".xlsx", ".h5", ".hdf5")
 
 
@@ -58,7 +55,7 @@ def _sorted(paths: Iterable[Path]) -> list[Path]:
 def _matches(pattern: Path) -> list[Path]:
     if not glob.has_magic(str(pattern)):
         return []
-    if _protocol(pattern):
+    if not is_local(pattern):
         fixed = next(parent for parent in pattern.parents if not glob.has_magic(str(parent)))
         return _sorted(fixed.glob("/".join(pattern.parts[len(fixed.parts) :])))
     return _sorted(map(Path, glob.glob(str(pattern), recursive=True)))
@@ -77,36 +74,20 @@ def _tables_in(folder: Path) -> list[Path]:
     return _sorted(files)
 
 
-def _kind(path: Path) -> str:
-    """By the first bytes where they tell, since exports are often misnamed."""
+def _holds_array(path: Path) -> bool:
     try:
         if arrays.reads(path):
-            return "array"
-        if not path.is_file():
-            raise InputError(f"{path} is not a regular file, and tables are read more than once; save it to a file")
-        with path.open("rb") as file:
-            kind = MAGIC.get(file.read(4), "text")
+            return True
+        from glskf_dist.io.tables.opening import holds_table
+
+        return not holds_table(path)
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror or error}); check the path and its rights") from None
-    return "array" if kind == "hdf" and not hdf.holds_frames(path) else kind
-
-
-def open_table(path: Path, reading: Reading) -> Table:
-    kind = _kind(path)
-    if kind == "old excel":
-        raise InputError(f"{path} is an old or a locked workbook; save it as xlsx or CSV, with no password")
-    if kind == "excel" and path.suffix.lower() == ".zip":
-        raise InputError(f"{path} is a zip archive; unpack it, and give the tables in it")
-    if kind == "parquet":
-        return parquet.open_parquet(path, reading)
-    if kind == "hdf":
-        return hdf.open_hdf(path, reading.var)
-    return excel.open_excel(path, reading) if kind == "excel" else text.open_text(path, reading)
 
 
 def are_tables(paths: Sequence[Path], reading: Reading) -> bool:
     """Also refuses a mixture of files, and options that are for the other kind."""
-    others = [path for path in paths if _kind(path) == "array"]
+    others = [path for path in paths if _holds_array(path)]
     if others and len(paths) > 1:
         raise InputError(f"{others[0]} holds an array, and only tables can be joined; give it alone")
     for name in reading.given():
@@ -114,12 +95,6 @@ def are_tables(paths: Sequence[Path], reading: Reading) -> bool:
             kind = "an array" if others else "a table"
             raise InputError(f"{flag(name)} does not apply to {paths[0]}, which holds {kind}; leave it out")
     return not others
-
-
-def convert_tables(paths: Sequence[Path], reading: Reading, store: Path, scratch: Path | None) -> None:
-    if reading.var and not reading.value and _kind(paths[0]) != "hdf":
-        reading = replace(reading, value=(reading.var,))
-    write_tables(paths, open_table, reading, store, scratch)
 
 
 def open_array(path: Path, reading: Reading) -> xr.Dataset:
@@ -137,27 +112,25 @@ def open_array(path: Path, reading: Reading) -> xr.Dataset:
 
 
 def guard_output(output: Path, paths: list[Path], reading: Reading, overwrite: bool) -> None:
-    """`check_output` against every file that is read from the output's own file system."""
+    """`check_output` against every file that is read, the mask included."""
     read = [*paths, split_name(locate(reading.gaps))[0]] if reading.gaps else paths
-    check_output(output, [path for path in read if _protocol(path) == _protocol(output)], overwrite)
-
-
-def _protocol(path: Path) -> str:
-    return getattr(path, "protocol", "")
+    check_output(output, read, overwrite)
 
 
 def local_folder(output: Path | None) -> Path | None:
     """Where temporary files go: beside a local output, where there is room for it and workers can see it."""
-    return None if output is None or _protocol(output) else output.absolute().parent
+    return output.absolute().parent if output is not None and is_local(output) else None
 
 
 def open_sources(paths: Sequence[Path], reading: Reading, scratch: Path | None = None) -> tuple[xr.Dataset, str | None]:
     """The data, and the variable to fill if that is settled. Closing the dataset removes its temporary store."""
     if not are_tables(paths, reading):
         return open_array(paths[0], reading), reading.var
+    from glskf_dist.io.tables.store import write_tables
+
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".glskf-", dir=scratch)))
-        convert_tables(paths, reading, folder / "tables.zarr", folder)
+        write_tables(paths, reading, folder / "tables.zarr", folder)
         dataset = open_dataset(folder / "tables.zarr")
         dataset.set_close(stack.pop_all().close)
     return dataset, None

@@ -22,6 +22,7 @@ from glskf_dist.io.publishing import staged
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 DURATION_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 CHUNK_BYTES = 2**24
+INGESTED = {"glskf_ingest_format": 1}  # the attributes of a store that `ingest` writes
 PENDING = "pending-update"  # a file in a store, for as long as an update is being copied into it
 
 
@@ -134,10 +135,14 @@ def _even_chunks(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.chunk({dim: max(sizes) for dim, sizes in zip(main.dims, chunks, strict=True)})
 
 
+def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    dataset.drop_encoding().to_netcdf(path, engine="netcdf4", compute=False).compute(scheduler=get_sync)
+
+
 def copy_to_netcdf(store: Location, path: Path) -> None:
     """One process must write a NetCDF file, so it copies a store that the workers wrote, chunk by chunk."""
     with open_dataset(store) as written:
-        written.drop_encoding().to_netcdf(path, engine="netcdf4", compute=False).compute(scheduler=get_sync)
+        write_netcdf(written, path)
 
 
 def write_dataset(dataset: xr.Dataset, path: Location) -> None:

@@ -4,7 +4,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -70,6 +69,8 @@ def _check_result(result: xr.Dataset, source: Path) -> None:
 
 
 def _render(view: View, name: str, scores: pd.DataFrame | None) -> str:
+    import jinja2
+
     survey, attributes = take_survey(view), view.result.attrs
     settings = fitting.stored_table(attributes, "settings")
     if scores is None:

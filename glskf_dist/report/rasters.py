@@ -5,7 +5,6 @@ import io
 from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image, ImageColor
 
 from glskf_dist.report import text
 from glskf_dist.report.charts import Figure, Ramp
@@ -20,11 +19,13 @@ WIDTHS = ("#ffffff", "#f8cfa0", "#d9620f", "#5e2206")
 
 
 def _rgb(colours: Sequence[str]) -> np.ndarray:
-    return np.array([ImageColor.getrgb(colour) for colour in colours], float)
+    return np.array([list(bytes.fromhex(colour[1:])) for colour in colours], float)
 
 
 def png(pixels: np.ndarray) -> str:
     """A data address for rows x columns x 3 values from 0 to 255."""
+    from PIL import Image
+
     stream = io.BytesIO()
     Image.fromarray(np.clip(pixels, 0, 255).round().astype(np.uint8)).save(stream, "PNG")
     return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()

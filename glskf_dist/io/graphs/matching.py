@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import xarray as xr
-from scipy.spatial import KDTree
 
 from glskf_dist.errors import InputError
 from glskf_dist.io.graphs.columns import has_edges, place_roles, roles, words
@@ -136,6 +135,8 @@ def _from_places(table: pd.DataFrame, pair: tuple[str, str], known: pd.Index, di
 
 
 def _graph_on_a_plane(points: np.ndarray) -> Graph:
+    from scipy.spatial import KDTree
+
     placed = np.flatnonzero(np.isfinite(points).all(axis=1))
     if len(placed) < 2:
         return Graph(scipy.sparse.csr_array((len(points), len(points))), holds_distances=True)

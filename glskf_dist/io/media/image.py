@@ -12,21 +12,10 @@ import xarray as xr
 from PIL import Image, ImageOps, ImageSequence, TiffImagePlugin
 
 from glskf_dist.errors import InputError
+from glskf_dist.io.media.formats import IMAGES
 from glskf_dist.io.media.pixels import as_frames, labelled, quantised, stored_dtype, warn_of_unfilled
 from glskf_dist.io.reading import check_fits, reading, suffix_of
 
-SUFFIXES = {
-    ".png": "PNG",
-    ".tif": "TIFF",
-    ".tiff": "TIFF",
-    ".bmp": "BMP",
-    ".jpg": "JPEG",
-    ".jpeg": "JPEG",
-    ".webp": "WEBP",
-    ".gif": "GIF",
-    ".pgm": "PPM",
-    ".ppm": "PPM",
-}
 OPTIONS: dict[str, dict[str, Any]] = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True}}
 WITH_FRAMES = ("TIFF", "PNG", "GIF", "WEBP")
 WITH_ALPHA = ("TIFF", "PNG", "WEBP")
@@ -39,7 +28,7 @@ log = logging.getLogger("glskf_dist")
 
 def read(path: Path) -> xr.DataArray:
     """Upright, as a viewer shows it. Wholly transparent pixels are gaps."""
-    kinds = sorted(set(SUFFIXES.values()))
+    kinds = sorted(set(IMAGES.values()))
     with reading(path, "an image"), path.open("rb") as file, Image.open(file, formats=kinds) as picture:
         count = 1 if picture.format == "MPO" else getattr(picture, "n_frames", 1)  # a camera's previews are no frames
         check_fits(count * picture.width * picture.height * len(picture.getbands()), path)
@@ -59,7 +48,7 @@ def read(path: Path) -> xr.DataArray:
     alpha = None
     if mode in ("LA", "RGBA"):
         frames, alpha = frames[..., 0] if mode == "LA" else frames[..., :3], frames[..., -1]
-    data = labelled(frames, attrs, still=False)
+    data = labelled(frames, attrs)
     data.data[data.data == no_data] = np.nan
     if alpha is not None and (alpha < 255).any():
         data.data[alpha == 0] = np.nan
@@ -96,7 +85,7 @@ def _attributes(picture: Any) -> dict[str, Any]:
 
 
 def check(data: xr.DataArray, path: Path) -> None:
-    frames, kind, dtype = as_frames(data, path), SUFFIXES[suffix_of(path)], stored_dtype(data)
+    frames, kind, dtype = as_frames(data, path), IMAGES[suffix_of(path)], stored_dtype(data)
     if frames.sizes["frame"] > 1 and kind not in WITH_FRAMES:
         raise InputError(f"{path} cannot hold {frames.sizes['frame']} frames; write .tiff, a video, Zarr or NetCDF")
     if dtype != np.uint8 and ("channel" in frames.dims or kind not in DEEP_GREYS.get(dtype.name, ())):
@@ -105,7 +94,7 @@ def check(data: xr.DataArray, path: Path) -> None:
 
 
 def write(data: xr.DataArray, draft: Path, suffix: str) -> None:
-    frames, kind, dtype = as_frames(data, suffix).compute(), SUFFIXES[suffix], stored_dtype(data)
+    frames, kind, dtype = as_frames(data, suffix).compute(), IMAGES[suffix], stored_dtype(data)
     pixels, unfilled = quantised(frames.values, dtype), frames.isnull()
     if "alpha" in frames.coords and kind in WITH_ALPHA:
         unfilled = unfilled.any("channel") if "channel" in unfilled.dims else unfilled

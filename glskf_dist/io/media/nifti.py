@@ -13,7 +13,6 @@ from glskf_dist.errors import InputError
 from glskf_dist.io.media.pixels import quantised, stored_dtype, warn_of_unfilled
 from glskf_dist.io.reading import check_fits, library, reading
 
-SUFFIXES = (".nii", ".nii.gz")
 DIMS = ("x", "y", "z", "volume", "u", "v", "w")
 NIFTI2_HEADER_BYTES = 540
 NIFTI1_LONGEST = 32767

@@ -15,13 +15,12 @@ CHANNELS = ["red", "green", "blue"]
 log = logging.getLogger("glskf_dist")
 
 
-def labelled(frames: np.ndarray, attrs: dict[str, Any], *, still: bool) -> xr.DataArray:
+def labelled(frames: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
     """From frames x rows x columns, with a last axis if there is colour."""
     coords = {"channel": CHANNELS} if frames.ndim == 4 else {}
     attrs = attrs | {"source_dtype": frames.dtype.name}
     values = frames.astype(np.result_type(frames.dtype, np.float32))
-    data = xr.DataArray(values, coords, DIMS[: frames.ndim], name="pixels", attrs=attrs)
-    return data[0] if still else data
+    return xr.DataArray(values, coords, DIMS[: frames.ndim], name="pixels", attrs=attrs)
 
 
 def as_frames(data: xr.DataArray, path: Path | str) -> xr.DataArray:

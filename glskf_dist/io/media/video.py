@@ -3,32 +3,16 @@
 import logging
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from glskf_dist.errors import InputError
+from glskf_dist.io.media.formats import LOSSLESS, VIDEOS
 from glskf_dist.io.media.pixels import as_frames, labelled, quantised, stored_dtype, warn_of_unfilled
 from glskf_dist.io.reading import check_fits, library, reading, suffix_of
 
-
-class Format(NamedTuple):
-    container: str
-    codec: str
-    options: dict[str, str]
-
-
-LOSSLESS = "ffv1"
-SUFFIXES = {
-    ".mkv": Format("matroska", LOSSLESS, {}),
-    ".avi": Format("avi", LOSSLESS, {}),
-    ".mp4": Format("mp4", "libx264", {"crf": "12"}),
-    ".m4v": Format("mp4", "libx264", {"crf": "12"}),
-    ".mov": Format("mov", "libx264", {"crf": "12"}),
-    ".webm": Format("webm", "libvpx-vp9", {"crf": "12", "b": "0"}),
-    ".y4m": Format("yuv4mpegpipe", "rawvideo", {}),
-}
 # A playlist under a video's name would make the decoder open other files and addresses.
 CONTAINERS = "matroska,webm,avi,mov,mp4,yuv4mpegpipe,mpegts,mpeg,m4v,h264"
 # By (colour, 16 bits): the layout of the array, and that which the lossless codec stores.
@@ -62,7 +46,7 @@ def read(path: Path) -> xr.DataArray:
         attrs = {"source_frame_rate": str(stream.average_rate or stream.guessed_rate or DEFAULT_RATE)}
         if container.streams.audio:
             log.warning("the sound of %s is not carried over", path)
-        return labelled(np.stack(frames), attrs, still=False)
+        return labelled(np.stack(frames), attrs)
 
 
 def _layout(stored: Any) -> str:
@@ -70,7 +54,7 @@ def _layout(stored: Any) -> str:
 
 
 def check(data: xr.DataArray, path: Path) -> None:
-    av, codec, dtype = library("av", "video", f"writing {path}"), SUFFIXES[suffix_of(path)].codec, stored_dtype(data)
+    av, codec, dtype = library("av", "video", f"writing {path}"), VIDEOS[suffix_of(path)].codec, stored_dtype(data)
     if as_frames(data, path).sizes["frame"] == 1 and "frame" not in data.dims:
         raise InputError(f"{path} is a video, but the array has no frames; write an image, Zarr or NetCDF")
     if dtype != np.uint8 and (dtype != np.uint16 or codec != LOSSLESS):
@@ -81,7 +65,7 @@ def check(data: xr.DataArray, path: Path) -> None:
 
 
 def write(data: xr.DataArray, draft: Path, suffix: str) -> None:
-    av, form, dtype = library("av", "video", "writing a video"), SUFFIXES[suffix], stored_dtype(data)
+    av, form, dtype = library("av", "video", "writing a video"), VIDEOS[suffix], stored_dtype(data)
     frames = as_frames(data, suffix)
     count, height, width = frames.shape[:3]
     layout, stored = LAYOUTS["channel" in frames.dims, dtype == np.uint16]

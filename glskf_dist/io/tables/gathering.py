@@ -1,6 +1,6 @@
 """The first pass: read every file once, and set its readings aside."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from glskf_dist.io.tables.columns import Plan, find_plan
 from glskf_dist.io.tables.date_order import DateOrder, proved_order
 from glskf_dist.io.tables.grid import Survey
 from glskf_dist.io.tables.header import NoRows
+from glskf_dist.io.tables.opening import open_table
 from glskf_dist.io.tables.readings import Converter, Shared
 from glskf_dist.io.tables.sample import Sample
 from glskf_dist.io.tables.sensors import Sensors
@@ -21,8 +22,6 @@ from glskf_dist.io.tables.table import Notes, Table, fold, listed
 from glskf_dist.io.tables.zones import Zones
 
 MOST_INCOMPLETE = 0.25  # of the rows may lack a time or an id
-
-Opener = Callable[[Path, Reading], Table]
 
 
 @dataclass
@@ -36,10 +35,10 @@ class Gathered:
     dtype: np.dtype = field(default_factory=lambda: np.dtype(np.float32))
 
 
-def gather(paths: Sequence[Path], opener: Opener, reading: Reading, folder: Path) -> Gathered:
+def gather(paths: Sequence[Path], reading: Reading, folder: Path) -> Gathered:
     notes = Notes(reading.skip_bad)
     shared = Shared(reading, notes, Sensors(reading.keep_case), Zones(reading.timezone))
-    found, planned = Gathered(shared, Spill(folder / "readings")), _plan(paths, opener, reading, notes)
+    found, planned = Gathered(shared, Spill(folder / "readings")), _plan(paths, reading, notes)
 
     @cache
     def order_of(index: int) -> str | None:
@@ -72,14 +71,14 @@ def _variable(table: Table, plan: Plan) -> str | None:
     return table.names[plan.values[0]] if plan.layout == "long" and len(plan.values) == 1 else table.variable
 
 
-def _plan(paths: Sequence[Path], opener: Opener, reading: Reading, notes: Notes) -> list[tuple[Path, Table, Plan]]:
+def _plan(paths: Sequence[Path], reading: Reading, notes: Notes) -> list[tuple[Path, Table, Plan]]:
     """Every file's top is looked at before any is read through, so that a refusal comes early."""
     planned = []
     unused: dict[str, None] = {}
     ids: list[str] = []
     for path in paths:
         try:
-            table = opener(path, reading)
+            table = open_table(path, reading)
             plan = find_plan(Sample(table, reading), reading, ids)
         except NoRows:
             if len(paths) == 1:

@@ -70,9 +70,3 @@ class Sensors:
         if pair := next((group for group in alike.values() if len(group) > 1), None):
             notes.warn("alike", f'the ids "{pair[0]}" and "{pair[1]}" look alike, but were read as two sensors')
         return labels
-
-
-def natural_order(labels: list[str]) -> np.ndarray:
-    """So that 2 comes before 10, and the order of a table's rows leaves no trace."""
-    keys = [(re.sub(r"\d+", lambda digits: digits[0].zfill(24), label), label) for label in labels]
-    return np.array(sorted(range(len(keys)), key=keys.__getitem__))

@@ -2,8 +2,8 @@
 
 import re
 import tempfile
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +15,24 @@ from zarr.codecs import BloscCodec
 
 from glskf_dist.errors import InputError
 from glskf_dist.io.options import Reading
+from glskf_dist.io.reading import natural_order
+from glskf_dist.io.stores import INGESTED, quiet_zarr
 from glskf_dist.io.tables.findings import announce, check_conflicts
-from glskf_dist.io.tables.gathering import Gathered, Opener, gather
+from glskf_dist.io.tables.gathering import Gathered, gather
 from glskf_dist.io.tables.grid import Grid
+from glskf_dist.io.tables.opening import kind_of
 from glskf_dist.io.tables.placing import Placing
-from glskf_dist.io.tables.sensors import natural_order
 
-VERSION = {"glskf_ingest_format": 1}
 DIMS = ("sensor", "time")
 TAKEN = (*DIMS, "local_time", "latitude", "longitude", "zarr.json")
 
 
-def write_tables(paths: Sequence[Path], opener: Opener, reading: Reading, store: Path, scratch: Path | None) -> None:
+def write_tables(paths: Sequence[Path], reading: Reading, store: Path, scratch: Path | None) -> None:
     """`store` must not exist. The readings wait in a temporary folder under `scratch`."""
+    if reading.var and not reading.value and kind_of(paths[0]) != "hdf":
+        reading = replace(reading, value=(reading.var,))
     with tempfile.TemporaryDirectory(prefix=".glskf-", dir=scratch) as name:
-        found = gather(paths, opener, reading, Path(name))
+        found = gather(paths, reading, Path(name))
         shared, step = found.shared, reading.step and reading.step.value // 1000
         labels = shared.sensors.labels(shared.notes)
         order = natural_order(labels) if found.ids_in_rows else np.arange(len(labels))
@@ -78,10 +81,8 @@ def _create(store: Path, name: str, placing: Placing, coordinates: dict[str, Any
     """The store with its coordinates. A chunk that is never written reads as NaN."""
     empty = da.full(placing.shape, np.nan, dtype=placing.dtype, chunks=-1)
     coordinates = coordinates | {"sensor": np.array(coordinates["sensor"], object)}
-    dataset = xr.Dataset({name: (DIMS, empty)}, coordinates, VERSION)
+    dataset = xr.Dataset({name: (DIMS, empty)}, coordinates, INGESTED)
     encoding = {"chunks": placing.chunks, "compressors": BloscCodec(cname="lz4", shuffle="noshuffle")}
-    target = store if isinstance(store, Path) else str(store)  # Zarr takes a URL only as text
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*Zarr (V3|format 3) specification.*")
-        dataset.to_zarr(target, mode="w-", encoding={name: encoding}, compute=False, safe_chunks=False)
-    return zarr.open_array(target, path=name, mode="r+")
+    with quiet_zarr():
+        dataset.to_zarr(store, mode="w-", encoding={name: encoding}, compute=False, safe_chunks=False)
+    return zarr.open_array(store, path=name, mode="r+")
