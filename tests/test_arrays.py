@@ -70,7 +70,7 @@ def test_unlabelled_array_keeps_its_order_and_zero_is_a_value(tmp_path, name, sa
 
 def test_sparse_graph_in_a_matlab_73_file(tmp_path):
     save_mat73(tmp_path / "g.mat", A=scipy.sparse.csc_array(np.triu(SPEEDS[:, :4])), speeds=SPEEDS)
-    assert_array_equal(read_graph(tmp_path / "g.mat").toarray(), np.triu(SPEEDS[:, :4]))
+    assert_array_equal(read_graph(tmp_path / "g.mat").content.toarray(), np.triu(SPEEDS[:, :4]))
 
 
 def test_large_npy_is_not_carried_in_the_task_graph(tmp_path, monkeypatch):

@@ -146,6 +146,14 @@ def test_file_may_cover_more_sensors_than_the_data_and_says_so(saved, caplog):
     assert '1 labels that the data lacks, such as "A-17"' in caplog.text
 
 
+def test_file_is_warned_of_once_but_matched_anew_to_other_labels(saved, caplog):
+    file = read_graph(saved(TABLE))
+    for order in ([0, 1, 2], [0, 1, 2], [2, 1, 0]):
+        data = xr.DataArray(np.zeros(3), {"id": [IDS[place] for place in order]})
+        np.testing.assert_array_equal(as_graph(file, data, "id").edges.toarray(), MATRIX[order][:, order])
+    assert caplog.text.count("that the data lacks") == 2
+
+
 def test_ids_that_differ_only_in_leading_zeros_stay_apart(saved):
     found = graph(saved("from,to,weight\n07,8,5\n7,8,2\n"), ["7", "8"])
     np.testing.assert_array_equal(found.edges.toarray(), [[0, 2], [2, 0]])

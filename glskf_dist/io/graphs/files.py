@@ -13,7 +13,7 @@ from glskf_dist.errors import InputError, unknown
 from glskf_dist.io import matrices
 from glskf_dist.io.graphs.columns import has_edges, place_roles, roles
 from glskf_dist.io.graphs.labels import as_text, find
-from glskf_dist.io.graphs.matching import WHOLE_NETWORK, Distances
+from glskf_dist.io.graphs.matching import GraphFile
 from glskf_dist.io.graphs.sheet import BLANKS, Sheet, is_header, is_number, read_sheet
 from glskf_dist.io.reading import reading, split_name, suffix_of
 from glskf_dist.io.stores import open_dataset
@@ -23,7 +23,7 @@ KINDS = ("weight", "distance")
 log = logging.getLogger("glskf_dist")
 
 
-def read_graph(location: Path) -> Any:
+def read_graph(location: Path) -> GraphFile:
     """What `as_graph` takes, from `FILE[:NAME][:weight|:distance]`. NAME picks an array of a .mat or .npz file."""
     path, kind = split_name(location)
     if kind is not None and kind.removesuffix("s") in KINDS:
@@ -38,10 +38,7 @@ def read_graph(location: Path) -> Any:
     if suffix in (".pkl", ".pickle"):
         raise InputError(f"{path} is a pickle, which could run code and is not read; save the graph as CSV or .npy")
     with reading(path, "a graph"):
-        graph = _read(path, name, kind)
-    if isinstance(table := graph.matrix if isinstance(graph, Distances) else graph, pd.DataFrame):
-        table.attrs[WHOLE_NETWORK] = True
-    return graph
+        return GraphFile(_read(path, name, kind), by_distance=kind == "distance")
 
 
 def _read(path: Path, name: str | None, kind: str | None) -> Any:
@@ -78,7 +75,7 @@ def _matrix(matrix: Any, kind: str | None, path: Path) -> Any:
         ):
             message = "%s is read as weights, but looks like distances; say which with %s:distance or %s:weight"
             log.warning(message, path, path.name, path.name)
-    return Distances(matrix) if kind == "distance" else matrix
+    return matrix
 
 
 def _from_sheet(sheet: Sheet, kind: str | None) -> Any:

@@ -1,7 +1,7 @@
 """A matrix, an edge table or a table of places, as a graph over one dimension of the data."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,32 +15,39 @@ from glskf_dist.io.graphs.labels import as_text, counts_rows, find, places_of, p
 from glskf_dist.kernels.axis import Graph
 from glskf_dist.kernels.graph import NEAREST, graph_of_edges, graph_of_places
 
-# The attribute of a table that comes from a file, which is often published for more sensors than the data has.
-WHOLE_NETWORK = "whole_network"
-
 log = logging.getLogger("glskf_dist")
 
 
-@dataclass(frozen=True)
-class Distances:
-    """A square matrix whose entries are distances rather than weights. Zero, NaN and infinity mean no edge."""
+@dataclass(frozen=True, eq=False)
+class GraphFile:
+    """What a file holds. Files are often published for more sensors than the data has, so it may exceed the data."""
 
-    matrix: Any
+    content: Any
+    by_distance: bool  # of a matrix, in which zero, NaN and infinity then mean no edge
+    matched: dict[tuple[str, ...], Graph] = field(default_factory=dict)  # by the dimension and its labels
 
 
 def as_graph(given: Any, data: xr.DataArray, dim: str) -> Graph:
-    """Check `given` against the labels of `dim`."""
-    size, by_distance = data.sizes[dim], isinstance(given, Distances)
-    given = given.matrix if by_distance else given
+    """Check `given` against the labels of `dim`. A file is matched, and warned of, once for the same labels."""
+    if not isinstance(given, GraphFile):
+        return _match(given, data, dim, by_distance=False, may_exceed=False)
+    key = (dim, *as_text(pd.Index(data[dim].values)))
+    if key not in given.matched:
+        given.matched[key] = _match(given.content, data, dim, by_distance=given.by_distance, may_exceed=True)
+    return given.matched[key]
+
+
+def _match(given: Any, data: xr.DataArray, dim: str, *, by_distance: bool, may_exceed: bool) -> Graph:
+    size = data.sizes[dim]
     if isinstance(given, xr.DataArray) and given.ndim == 2:
         given = given.to_pandas() if all(name in given.coords for name in given.dims) else given.values
     places = None
     if isinstance(given, pd.DataFrame):
         if not _is_matrix(given):
-            return _from_table(given, _labels(data, dim), dim)
+            return _from_table(given, _labels(data, dim), dim, may_exceed)
         if not (isinstance(given.index, pd.RangeIndex) and isinstance(given.columns, pd.RangeIndex)):
             ids = _unique(as_text(given.index), f'the graph for "{dim}"')
-            places = places_of_nodes(ids, _labels(data, dim), dim, may_exceed=WHOLE_NETWORK in given.attrs)
+            places = places_of_nodes(ids, _labels(data, dim), dim, may_exceed=may_exceed)
             given = given.iloc[:, as_text(given.columns).get_indexer(ids)]
     try:
         matrix = scipy.sparse.coo_array(given if scipy.sparse.issparse(given) else np.asarray(given, dtype=float))
@@ -80,7 +87,7 @@ def _graph(sources: np.ndarray, targets: np.ndarray, values: Any, size: int, by_
     return graph_of_edges(sources[keep], targets[keep], numbers[keep], size, holds_distances=by_distance)
 
 
-def _from_table(table: pd.DataFrame, known: pd.Index, dim: str) -> Graph:
+def _from_table(table: pd.DataFrame, known: pd.Index, dim: str, may_exceed: bool) -> Graph:
     found = roles(table.columns)
     if not has_edges(found) and (pair := place_roles(found)):
         return _from_places(table, pair, known, dim)
@@ -91,7 +98,7 @@ def _from_table(table: pd.DataFrame, known: pd.Index, dim: str) -> Graph:
             "name them from, to, and weight or distance; or id, latitude and longitude"
         )
     ends = as_text(table.iloc[:, found["from"]]).append(as_text(table.iloc[:, found["to"]]))
-    sources, targets = np.split(places_of(ends, known, dim, may_exceed=WHOLE_NETWORK in table.attrs), 2)
+    sources, targets = np.split(places_of(ends, known, dim, may_exceed=may_exceed), 2)
     values = np.ones(len(table)) if column is None else table.iloc[:, column]
     return _graph(sources, targets, values, len(known), "weight" not in found and "distance" in found, dim)
 
