@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from examples import city, field, glskf
 
 import glskf_dist
@@ -41,6 +42,18 @@ def test_pattern_has_its_shape_whatever_the_chunks_and_order(pattern, cell):
     np.testing.assert_array_equal(hidden, np.kron(coarse, np.ones(cell)))
     assert abs(coarse.mean() - 0.3) < 3 * np.sqrt(0.21 / coarse.size)
     np.testing.assert_array_equal(hidden_pattern(TRUTH.T.chunk(time=50), pattern, 0.3, 0, "time", None), hidden.T)
+
+
+def test_fibres_are_days_by_the_wall_clock():
+    local = TRUTH.assign_coords(local_time=("time", TRUTH["time"].values + np.timedelta64(5, "h")))
+    hidden = hidden_pattern(local, "fibres", 0.5, 0, "time", None).compute()
+    turns = local["local_time"][1:][np.diff(hidden).any(axis=0)]
+    assert turns.size and (turns == turns.dt.floor("D")).all()
+
+
+@pytest.mark.parametrize(("dims", "expected"), [(("row", "col", "channel"), "col"), (None, "dim_1")])
+def test_series_of_an_image_do_not_run_along_its_colours(dims, expected):
+    assert main_dim(xr.DataArray(np.zeros((8, 9, 3)), dims=dims)) == expected
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)

@@ -2,12 +2,12 @@
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from glskf_dist.io.calendar import daily_grid, wall_clock
+from glskf_dist.io.calendar import daily_grid, time_dims, wall_clock
 from glskf_dist.io.controls import whole_along
 from glskf_dist.io.layout import describe_axis, foldable, lazy
+from glskf_dist.io.names import DAY_NAMES
 
 
 def _mean(values: da.Array, axis: int | tuple[int, ...] | None, otherwise: da.Array | float) -> da.Array:
@@ -18,10 +18,8 @@ def _mean(values: da.Array, axis: int | tuple[int, ...] | None, otherwise: da.Ar
 def historical_mean(data: xr.DataArray, dim: str) -> da.Array:
     """Each series' mean at that time of day. Without days, or without readings then, its mean; else that of all."""
     values, axis = lazy(data.data).astype(float), data.dims.index(dim)
-    days = [
-        name for name in data.dims if name in ("day", "date") or isinstance(data.indexes.get(name), pd.DatetimeIndex)
-    ]
-    across = tuple(data.dims.index(name) for name in days if name != dim)
+    days = {*DAY_NAMES, *time_dims(data)}
+    across = tuple(place for place, name in enumerate(data.dims) if name in days and name != dim)
     means = _mean(values, (axis, *across), _mean(values, None, np.nan))
     if across:
         means = _mean(values, across, means)

@@ -9,8 +9,9 @@ import xarray as xr
 
 from glskf_dist.config import FillSettings
 from glskf_dist.errors import InputError, unknown
+from glskf_dist.io.calendar import time_dims
 from glskf_dist.io.chunks import CHUNK_ENTRIES
-from glskf_dist.io.layout import describe_axis, lazy, time_dims
+from glskf_dist.io.layout import describe_axis, lazy
 
 
 def aligned_mask(mask: Any, data: xr.DataArray, what: str) -> da.Array:

@@ -20,7 +20,7 @@ import pyarrow.parquet
 import xarray as xr
 
 from glskf_dist.errors import InputError, unknown
-from glskf_dist.io.patterns import TIME_NAMES
+from glskf_dist.io.names import DAY_NAMES, TIME_NAMES
 from glskf_dist.io.slabs import cheapest_order, slabs
 
 SLAB_BYTES = 2**28
@@ -125,7 +125,7 @@ def _across(result: xr.Dataset, dims: list[str]) -> str:
     """The sensors; or else the last dimension that is not time, and one with names if there is one."""
     timed = (pd.DatetimeIndex, pd.TimedeltaIndex, xr.CFTimeIndex)
     others = [
-        dim for dim in dims if dim not in (*TIME_NAMES, "day", "date") and not isinstance(_index(result, dim), timed)
+        dim for dim in dims if dim not in (*TIME_NAMES, *DAY_NAMES) and not isinstance(_index(result, dim), timed)
     ]
     named = [dim for dim in others if result[dim].dtype.kind in "OSUT"]
     return "sensor" if "sensor" in dims else (named or others or dims)[-1]

@@ -6,20 +6,23 @@ import pandas as pd
 import xarray as xr
 
 from glskf_dist.errors import InputError, unknown
-from glskf_dist.io.calendar import DAY
+from glskf_dist.io.calendar import DAY, SECOND, wall_clock
 from glskf_dist.io.layout import describe_axis, foldable
+from glskf_dist.io.names import DAY_NAMES, TIME_NAMES, colour_dim
 from glskf_dist.linalg.arrays import along
 
 PATTERNS = ("random", "fibres", "blocks", "patches", "blackouts")
-TIME_NAMES = ("time_of_day", "slot", "hour", "time", "frame", "step")
 
 
 def main_dim(data: xr.DataArray) -> str:
-    """The dimension that series run along: the finest time coordinate, else one named like time, else the last."""
-    dims = [str(dim) for dim in data.dims]
+    """The dimension that series run along: the finest time coordinate, else one named like time, else the last.
+
+    Nothing runs along the colours of a picture.
+    """
+    dims = [str(dim) for dim in data.dims if dim != colour_dim(data)]
     steps = {dim: step for dim in dims if data.sizes[dim] > 1 and (step := describe_axis(data, dim).step_seconds)}
     finest = min(steps, key=lambda dim: (steps[dim], dim), default=None)
-    if finest and steps[finest] < DAY / 1e9:
+    if finest and steps[finest] < DAY / SECOND:
         return finest
     return next((name for name in TIME_NAMES if name in dims), finest or dims[-1])
 
@@ -30,12 +33,14 @@ def _cells(data: xr.DataArray, pattern: str, dim: str, length: int | None) -> di
     size = data.sizes[dim]
     if pattern == "fibres":
         by_day = foldable(data) == dim
-        cells[dim] = pd.factorize(data.indexes[dim].tz_localize(None).normalize())[0] if by_day else np.zeros(size, int)
+        cells[dim] = (
+            pd.factorize(wall_clock(data, dim).tz_localize(None).normalize())[0] if by_day else np.zeros(size, int)
+        )
     elif pattern in ("blocks", "blackouts"):
         cells[dim] //= length or int(np.clip(size // 8, 2, 12))
         if pattern == "blackouts":
             # Dimensions that count time, such as the day, stay: a blackout does not recur.
-            for name in cells.keys() - {dim, "day", "date"}:
+            for name in cells.keys() - {dim, *DAY_NAMES}:
                 cells[name] *= bool(describe_axis(data, name).step_seconds)
     elif pattern == "patches":
         untimed = [name for name in cells if not describe_axis(data, name).step_seconds]

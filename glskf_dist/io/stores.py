@@ -17,6 +17,7 @@ from glskf_dist.config import Config
 from glskf_dist.errors import InputError, unknown
 from glskf_dist.io.chunks import STREAMED_ENTRIES, chunked, in_slabs
 from glskf_dist.io.locations import Location, absolute, is_local, zarr_store
+from glskf_dist.io.names import LATITUDE_NAMES, LONGITUDE_NAMES
 from glskf_dist.io.publishing import staged
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -88,9 +89,7 @@ def pick_variable(dataset: xr.Dataset, name: str | None, path: Path) -> xr.DataA
             )
         name = names[0]
     # Files often keep the places of their sensors as plain variables.
-    places = [
-        key for key in dataset.data_vars if key != name and str(key).lower() in ("lat", "latitude", "lon", "longitude")
-    ]
+    places = [key for key in dataset.data_vars if key != name and str(key).lower() in LATITUDE_NAMES + LONGITUDE_NAMES]
     return dataset.set_coords(places)[name]
 
 

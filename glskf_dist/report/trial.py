@@ -15,6 +15,7 @@ import xarray as xr
 from glskf_dist.config import Config
 from glskf_dist.errors import ConvergenceWarning, InputError
 from glskf_dist.evaluation import evaluate
+from glskf_dist.io.names import places_along
 from glskf_dist.io.patterns import main_dim
 from glskf_dist.report import hiding, text
 from glskf_dist.report.fitting import holds_matrices
@@ -69,15 +70,10 @@ def _window(view: View, survey: Survey) -> dict[str, Any]:
 
 
 def _nearest(data: xr.DataArray, dim: str, centre: int) -> np.ndarray | None:
-    places = {
-        str(name).lower()[:3]: np.radians(item.values.astype(float))
-        for name, item in data.coords.items()
-        if item.dims == (dim,) and item.dtype.kind in "fiu" and str(name).lower()[:3] in ("lat", "lon")
-    }
-    if len(places) < 2:
+    if (places := places_along(data, dim)) is None:
         return None
-    north, east = (places[name] - places[name][centre] for name in ("lat", "lon"))
-    return np.argsort(np.hypot(north, east * np.cos(places["lat"][centre])), kind="stable")
+    north, east = np.radians(places)
+    return np.argsort(np.hypot(north - north[centre], (east - east[centre]) * np.cos(north[centre])), kind="stable")
 
 
 def _models(settings: dict[str, Any], wanted: xr.DataArray) -> list[tuple[dict[str, Any], str]]:

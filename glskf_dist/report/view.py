@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from glskf_dist.io.layout import describe_axis, time_dims
-from glskf_dist.io.patterns import TIME_NAMES, main_dim
+from glskf_dist.io.calendar import time_dims
+from glskf_dist.io.layout import describe_axis
+from glskf_dist.io.names import DAY_NAMES, TIME_NAMES, colour_dim
+from glskf_dist.io.patterns import main_dim
 from glskf_dist.report import text
 
 NORTHWARD = ("lat", "latitude", "rlat", "northing")
 DOWN = ("row", "rows", "y", "height", "i", *NORTHWARD)
 RIGHT = ("col", "cols", "column", "columns", "x", "width", "j", "lon", "longitude", "rlon", "easting")
-COLOUR = ("channel", "channels", "color", "colour", "rgb", "rgba")
-DAY_NAMES = ("day", "date")
 SMALLEST_SIDE = 8
 
 
@@ -110,22 +110,14 @@ def _plane(data: xr.DataArray) -> tuple[str, str] | None:
     if down and right:
         return down[0], right[0]
     unlabelled = [dim for dim in sides if dim not in data.coords]
-    return (unlabelled[0], unlabelled[1]) if len(unlabelled) >= 2 and _colour(data) else None
-
-
-def _colour(data: xr.DataArray) -> str | None:
-    for dim, size in data.sizes.items():
-        name = str(dim).lower()
-        if (name in COLOUR and size in (3, 4)) or (name.startswith("dim_") and size == 3):
-            return str(dim)
-    return None
+    return (unlabelled[0], unlabelled[1]) if len(unlabelled) >= 2 and colour_dim(data) else None
 
 
 def choose_view(result: xr.Dataset) -> View:
     data = result["filled"]
     dims = [str(dim) for dim in data.dims]
     if plane := _plane(data):
-        colour = _colour(data)
+        colour = colour_dim(data)
         frames = [dim for dim in dims if dim not in (*plane, colour)]
         return View(result, plane, (*frames, *([colour] if colour else [])), True, colour)
     main = main_dim(data)

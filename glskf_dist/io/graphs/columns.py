@@ -3,13 +3,15 @@
 import re
 from collections.abc import Iterable
 
+from glskf_dist.io.names import LATITUDE_NAMES, LONGITUDE_NAMES
+
 ROLES = {
     "from": ("from", "source", "src", "origin"),
     "to": ("to", "target", "dst", "destination"),
     "weight": ("weight", "weights"),
     "distance": ("distance", "distances", "dist", "cost", "length", "metres", "meters", "km", "miles"),
-    "latitude": ("latitude", "lat"),
-    "longitude": ("longitude", "lon", "lng", "long"),
+    "latitude": LATITUDE_NAMES,
+    "longitude": (*LONGITUDE_NAMES, "long"),
     "x": ("x", "easting"),
     "y": ("y", "northing"),
 }

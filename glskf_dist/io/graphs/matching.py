@@ -12,6 +12,7 @@ import xarray as xr
 from glskf_dist.errors import InputError
 from glskf_dist.io.graphs.columns import has_edges, place_roles, roles, words
 from glskf_dist.io.graphs.labels import as_text, counts_rows, find, places_of, places_of_nodes
+from glskf_dist.io.names import places_along
 from glskf_dist.kernels.axis import Graph
 from glskf_dist.kernels.graph import NEAREST, graph_of_edges, graph_of_places
 
@@ -154,9 +155,5 @@ def _graph_on_a_plane(points: np.ndarray) -> Graph:
 
 def graph_from_coordinates(data: xr.DataArray, dim: str) -> Graph | None:
     """The nearest-neighbour graph, where `dim` carries both a latitude and a longitude."""
-    along = {str(name).lower(): item for name, item in data.coords.items() if item.dims == (dim,)}
-    north = next((along[name] for name in ("latitude", "lat") if name in along), None)
-    east = next((along[name] for name in ("longitude", "lon", "lng") if name in along), None)
-    if north is None or east is None or north.dtype.kind not in "fiu" or east.dtype.kind not in "fiu":
-        return None
-    return graph_of_places(north.values.astype(float), east.values.astype(float))
+    places = places_along(data, dim)
+    return None if places is None else graph_of_places(*places)

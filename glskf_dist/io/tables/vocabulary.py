@@ -3,6 +3,7 @@
 import re
 from functools import lru_cache
 
+from glskf_dist.io.names import LATITUDE_NAMES, LONGITUDE_NAMES
 from glskf_dist.io.tables.table import fold
 
 TIME = {"time", "date", "datetime", "timestamp", "tstamp", "stamp", "epoch", "datum", "zeit", "zeitstempel", "fecha"}
@@ -15,13 +16,7 @@ PLACE = {
 }
 KEY = {"id", "code", "number", "no", "nr", "num", "name", "key", "uid"}
 ABOUT = {"status", "flag", "flags", "quality", "qc", "version", "comment", "comments", "note", "notes", "unit", "units"}
-COORDINATES = {
-    "lat": "latitude",
-    "latitude": "latitude",
-    "lon": "longitude",
-    "lng": "longitude",
-    "longitude": "longitude",
-}
+COORDINATES = dict.fromkeys(LATITUDE_NAMES, "latitude") | dict.fromkeys(LONGITUDE_NAMES, "longitude")
 
 
 @lru_cache(2**16)
