@@ -4,6 +4,7 @@ import json
 import shutil
 from html.parser import HTMLParser
 from pathlib import Path
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -92,6 +93,26 @@ def test_a_model_that_needs_its_graph_is_not_passed_off_as_scored(report):
     settings = glskf().to_dict()
     settings["model"]["factors"]["a"] = {"kind": "graph"}
     assert "another model" in report(result_of(truth, gappy, settings=json.dumps(settings)), None).text("accuracy")
+
+
+def test_a_window_is_scored_with_its_part_of_the_stored_graph(tmp_path, monkeypatch):
+    settings, weights = glskf().to_dict(), np.diag(np.arange(1.0, 20), k=1)
+    settings["model"]["factors"]["a"] = {"kind": "graph"}
+    gappy = field((20, 60))[1].assign_coords(a=np.arange(20))
+    glskf_dist.impute(gappy, settings, graphs={"a": weights}, output=tmp_path / "result.zarr").close()
+    monkeypatch.setattr(trial, "MOST_ENTRIES", 600)
+    with mock.patch.object(trial, "evaluate", wraps=trial.evaluate) as spy:
+        write_report(tmp_path / "result.zarr", tmp_path / "page.html")
+    shown = Page(tmp_path / "page.html").text("accuracy")
+    assert "stored settings were fitted anew" in shown and "no graph" not in shown
+    rows, graph = spy.call_args.args[0]["a"].values, spy.call_args.kwargs["graphs"]["a"]
+    assert len(rows) == 10
+    np.testing.assert_array_equal(graph.edges.toarray(), (weights + weights.T)[rows][:, rows])
+
+
+def test_result_of_a_gpu_run_is_scored_on_the_cpu(report):
+    settings = json.dumps(glskf(solver={"device": "cuda"}).to_dict())
+    assert report(result_of(*field((6, 60)), settings=settings), None).rows["accuracy"][1][0] == "GLSKF"
 
 
 def test_hidden_readings_keep_the_shape_of_a_blackout():

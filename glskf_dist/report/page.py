@@ -1,7 +1,6 @@
 """`write_report`: check the store, gather the sections, and fill in the template."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from glskf_dist.errors import InputError
-from glskf_dist.io.locations import location
+from glskf_dist.io.locations import Location, location
 from glskf_dist.io.publishing import check_output, staged
+from glskf_dist.io.stored_model import StoredModel
 from glskf_dist.io.stores import open_dataset
 from glskf_dist.report import fitting, pictures, series, text
 from glskf_dist.report.survey import Survey, take_survey
-from glskf_dist.report.trial import Trial, run_trial
+from glskf_dist.report.trial import Accuracy, run_trial
 from glskf_dist.report.view import View, choose_view
 from glskf_dist.running import RESULT_VERSION, VERSION
 
@@ -53,12 +53,12 @@ def write_report(
     check_output(target, [source], overwrite)
     with open_dataset(source) as result:
         _check_result(result, source)
-        html = _render(choose_view(result), source.name, scores)
+        html = _render(choose_view(result), source, scores)
     with staged(target) as draft:
         draft.write_text(html, encoding="utf-8", errors="replace")
 
 
-def _check_result(result: xr.Dataset, source: Path) -> None:
+def _check_result(result: xr.Dataset, source: Location) -> None:
     if lacking := [name for name in VARIABLES if name not in result.data_vars]:
         raise InputError(f'{source} is not a result: it has no variable "{lacking[0]}"; run glskf impute on it first')
     if (version := result.attrs.get("glskf_format", RESULT_VERSION)) > RESULT_VERSION:
@@ -68,15 +68,16 @@ def _check_result(result: xr.Dataset, source: Path) -> None:
         raise InputError(f"{source} has been cut down to the shape {filled.shape}; give the whole result")
 
 
-def _render(view: View, name: str, scores: pd.DataFrame | None) -> str:
+def _render(view: View, source: Location, scores: pd.DataFrame | None) -> str:
     import jinja2
 
     survey, attributes = take_survey(view), view.result.attrs
     settings = fitting.stored_table(attributes, "settings")
     if scores is None:
-        trial = run_trial(view, survey, settings)
+        stored = StoredModel.read(source)
+        trial = run_trial(view, survey, settings, stored.graphs if stored else {})
     else:
-        trial = Trial(scores, [str(scores.attrs.get("description", GIVEN_SCORES))])
+        trial = Accuracy(scores, [str(scores.attrs.get("description", GIVEN_SCORES))])
     kind = pictures if view.pictures else series
     history, solver = fitting.stored_history(attributes), settings.get("solver", {})
     environment = jinja2.Environment(
@@ -88,7 +89,7 @@ def _render(view: View, name: str, scores: pd.DataFrame | None) -> str:
     )
     environment.filters |= {"number": text.number, "percent": text.percent}
     return environment.get_template("page.html").render(
-        name=name,
+        name=source.name,
         version=VERSION,
         view=view,
         attributes=attributes,
@@ -132,7 +133,7 @@ def _overview(view: View, survey: Survey) -> dict[str, Any]:
     }
 
 
-def _accuracy(view: View, trial: Trial) -> dict[str, Any]:
+def _accuracy(view: View, trial: Accuracy) -> dict[str, Any]:
     if trial.scores is None:
         return {"scores": [], "account": trial.account, "own": None, "rival": None}
     names = METHODS | ({"historical_mean": "Mean"} if view.pictures else {})

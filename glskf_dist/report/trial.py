@@ -6,6 +6,8 @@ The stored model has seen every reading, so scoring it on any of them would flat
 import logging
 import math
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from glskf_dist.errors import ConvergenceWarning, InputError
 from glskf_dist.evaluation import evaluate
 from glskf_dist.io.names import places_along
 from glskf_dist.io.patterns import main_dim
+from glskf_dist.kernels.axis import Graph
 from glskf_dist.report import hiding, text
 from glskf_dist.report.fitting import holds_matrices
 from glskf_dist.report.survey import READING, Survey, read
@@ -27,11 +30,12 @@ FEWEST_SERIES = 8
 MOST_STEPS = 4032
 MOST_FRAMES = 10
 FEWEST_HIDDEN = 10
+LEFT_OUT = ("tiles", "device")  # of the solver's settings: the window is small, and this machine may have no GPU
 
 log = logging.getLogger("glskf_dist")
 
 
-class Trial(NamedTuple):
+class Accuracy(NamedTuple):
     scores: pd.DataFrame | None
     account: list[str]  # how they were got, or why there are none
 
@@ -78,7 +82,7 @@ def _nearest(data: xr.DataArray, dim: str, centre: int) -> np.ndarray | None:
 
 def _models(settings: dict[str, Any], wanted: xr.DataArray) -> list[tuple[dict[str, Any], str]]:
     """The configs to try in turn, each with what the page says of it."""
-    solver = {key: value for key, value in settings.get("solver", {}).items() if key != "tiles"}
+    solver = {key: value for key, value in settings.get("solver", {}).items() if key not in LEFT_OUT}
     fill = {key: value for key, value in settings.get("fill", {}).items() if key in ("min", "max", "coverage")}
     if not wanted.all():
         fill["where"] = wanted
@@ -97,14 +101,19 @@ def _models(settings: dict[str, Any], wanted: xr.DataArray) -> list[tuple[dict[s
     return [*([] if holds_matrices(model) else [(anew | {"model": model}, same)]), (anew, other)]
 
 
-def run_trial(view: View, survey: Survey, settings: dict[str, Any]) -> Trial:
+def run_trial(view: View, survey: Survey, settings: dict[str, Any], graphs: Mapping[str, Graph]) -> Accuracy:
     window = _window(view, survey)
     part = read(view, window, "filled", "observed")
     data = part["filled"].where(part["observed"])
+    graphs = {
+        dim: replace(graph, edges=graph.edges[window[dim]][:, window[dim]])
+        for dim, graph in graphs.items()
+        if graph.edges.shape[0] == view.result.sizes.get(dim)
+    }
     hidden, how = hiding.choose(view, part)
     count, readings = int(hidden.sum()), int(part["observed"].sum())
     if not FEWEST_HIDDEN <= count < readings:
-        return Trial(None, [f"The sample has {readings:,} readings, too few to hold some out."])
+        return Accuracy(None, [f"The sample has {readings:,} readings, too few to hold some out."])
 
     dim = main_dim(view.result["filled"])
     if view.pictures and (dim not in view.frame_dims or data.sizes[dim] < 3):
@@ -120,16 +129,16 @@ def run_trial(view: View, survey: Survey, settings: dict[str, Any]) -> Trial:
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
-                scores = evaluate(data, Config.from_dict(config), pattern=hidden, dim=dim)
+                scores = evaluate(data, Config.from_dict(config), pattern=hidden, dim=dim, graphs=graphs)
         except (InputError, FloatingPointError) as error:
             failure = " ".join(str(error).split())
             continue
         account += [words, f"The simple methods work along the {text.label(dim)} axis."]
-        if not view.pictures:
-            account.append("A graph file, if the fill had one, is not kept in the result and was not used.")
+        if not (view.pictures or graphs):
+            account.append("The result holds no graph, so a graph file, if the fill had one, was not used.")
         if any(warning.category is ConvergenceWarning for warning in caught):
             account.append("That fit stopped before it converged.")
         if data.size < view.result["filled"].size:
             account.append("The error elsewhere, and that of the full fit with more data to draw on, can differ.")
-        return Trial(scores, account)
-    return Trial(None, [f"The sample could not be fitted: {failure}."])
+        return Accuracy(scores, account)
+    return Accuracy(None, [f"The sample could not be fitted: {failure}."])
