@@ -3,6 +3,7 @@
 import datetime
 import json
 import os
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from examples import glskf
 from job_examples import EXPORT, GAPPY, IMPUTE, INPUT, MODEL, PLAIN, REPORT, filled, job_folder, run, summary
 
 import glskf_dist
+from glskf_dist.engine.runner import Runner
 from glskf_dist.io.locks import Lock
 
 
@@ -115,6 +117,16 @@ def test_evaluation_can_keep_to_the_end_of_the_input(folder):
     assert run(folder, PLAIN + "[evaluate]\nlast = 20\n") == 0
     scores = glskf_dist.evaluate(GAPPY[:, 20:], glskf())
     assert summary(folder)["scores"]["linear"]["mae"] == pytest.approx(scores.loc["linear", "mae"])
+
+
+def test_update_waits_for_workers_as_long_as_the_job_says(folder):
+    timed = GAPPY.rename(b="time").assign_coords(time=np.arange(40))
+    glskf_dist.impute(timed[:, :30], glskf(["a", "time"]), output=folder / "old.zarr").close()
+    timed[:, 30:].to_netcdf(folder / "in.nc")
+    text = INPUT + '[update]\nstore = "old.zarr"\n[solver]\nworker_wait = 7\n[evaluate]\n'
+    with mock.patch.object(Runner, "find", wraps=Runner.find) as find:
+        assert run(folder, text) == 0
+    assert {call.args[1:] for call in find.call_args_list} == {(7,)}
 
 
 def test_interrupted_job_resumes(folder, monkeypatch, capsys):

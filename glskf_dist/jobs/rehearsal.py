@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from glskf_dist.config import SolverSettings
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
 from glskf_dist.evaluation import score
@@ -48,15 +49,15 @@ def rehearse(
     trial: Trial,
     graphs: Mapping[str, Any],
     client: Any,
-    device: str,
+    solver: SolverSettings,
     screen: Callable[[float], None],
 ) -> tuple[float, pd.DataFrame]:
     """The share of gaps in the new steps, which `screen` sees before any fit; and the scores on the latest window."""
     check_data(new)
-    runner = Runner.find(client)
+    runner = Runner.find(client, solver.worker_wait)
     with Claim(store) as claim, dask.config.set(BY_TASKS):
         journal.settle(claim)
-        with open_dataset(store) as result, Filler(claim, result, graphs, runner, device) as filler:
+        with open_dataset(store) as result, Filler(claim, result, graphs, runner, solver.device) as filler:
             merged = _Hiding(result, new, runner, trial, filler.config.solver.seed)
             missing = float(runner.compute(da.isnan(merged.new).mean())[0])
             screen(missing)

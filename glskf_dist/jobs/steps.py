@@ -25,7 +25,7 @@ from glskf_dist.jobs.clusters import open_cluster
 from glskf_dist.jobs.inputs import Inputs
 from glskf_dist.jobs.record import Record, digest, stamp
 from glskf_dist.jobs.rehearsal import rehearse
-from glskf_dist.jobs.schema import Export, Job
+from glskf_dist.jobs.schema import PLACEMENT, Export, Job
 from glskf_dist.jobs.summary import is_summary, now, summarised
 from glskf_dist.report import write_report
 from glskf_dist.running import VERSION
@@ -41,8 +41,8 @@ log = logging.getLogger("glskf_dist")
 
 def run_job(job: Job, *, overwrite: bool = False, restart: bool = False) -> None:
     """Raises `QualityError` before anything is published, if a limit is not met."""
-    if job.updates and not job.store.parent.exists():
-        raise InputError(f"{job.store} does not exist; fill the archive with an [impute] job first")
+    if not job.store.parent.exists():  # before the folder is made for a summary
+        _check_archive(job)
     if job.summary.exists() and not (overwrite or is_summary(job.summary)):
         raise InputError(f"{job.summary} exists and is no summary; pass --overwrite, or choose another summary")
     _make_parent(job.store)
@@ -50,6 +50,11 @@ def run_job(job: Job, *, overwrite: bool = False, restart: bool = False) -> None
         _make_parent(job.summary)
         with summarised(job) as summary:
             _Run(job, summary, overwrite or job.overwrite, restart).run()
+
+
+def _check_archive(job: Job) -> None:
+    if job.updates and not job.store.exists():
+        raise InputError(f"{job.store} does not exist; fill the archive with an [impute] job first")
 
 
 def _make_parent(path: Path) -> None:
@@ -81,7 +86,10 @@ class _Run:
         self._check_outputs()
         with self.stack:  # The cluster is given back before the steps that do not use it.
             measures = self._evaluate(job.trial) if job.trial else None
-            self._update() if job.updates else self._impute()
+            if job.updates:
+                self._update()
+            else:
+                self._impute()
         remove(self.ingested)
         self.summary["result"], result = _facts(job.store), stamp(job.store)
         for table in job.exports:
@@ -129,8 +137,7 @@ class _Run:
     def _check_outputs(self) -> None:
         """Refuse now what would be refused after the fit."""
         job = self.job
-        if job.updates and not job.store.exists():
-            raise InputError(f"{job.store} does not exist; fill the archive with an [impute] job first")
+        _check_archive(job)
         if not job.updates and job.store.exists() and not may_replace(job.store, self.overwrite):
             outcome = self.record.outcome(self._name("impute", job.store), self.key)
             if self.restart:
@@ -182,9 +189,7 @@ class _Run:
         def work() -> Outcome:
             graphs, client = self.inputs.graphs, self.client
             if job.updates:
-                missing, scores = rehearse(
-                    job.store, self.data, trial, graphs, client, job.config.solver.device, screen
-                )
+                missing, scores = rehearse(job.store, self.data, trial, graphs, client, job.config.solver, screen)
             else:
                 screen(missing := float(self.data.isnull().mean()))
                 shape = {name: getattr(trial, name) for name in ("pattern", "fraction", "dim", "length")}
@@ -210,8 +215,8 @@ class _Run:
 
     def _update(self) -> None:
         def work() -> None:
-            options = {"graphs": self.inputs.graphs, "client": self.client, "device": self.job.config.solver.device}
-            update(self.job.store, self.data, **options).close()
+            placement = {name: getattr(self.job.config.solver, name) for name in PLACEMENT}
+            update(self.job.store, self.data, graphs=self.inputs.graphs, client=self.client, **placement).close()
 
         self._step("update", self.key, work, self.job.store)
 
