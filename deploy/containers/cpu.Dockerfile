@@ -1,7 +1,7 @@
 # From the root of the checkout:  docker build -f deploy/containers/cpu.Dockerfile -t glskf-dist:cpu .
 FROM python:3.13-slim AS build
 ARG EXTRAS=excel,hdf5,nifti,s3,video
-COPY pyproject.toml README.md /src/
+COPY pyproject.toml README.md LICENSE _glskf_launcher.py /src/
 COPY glskf_dist /src/glskf_dist
 RUN pip install --no-cache-dir uv \
     && uv venv /opt/glskf \

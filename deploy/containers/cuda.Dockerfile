@@ -2,7 +2,7 @@
 # The extra brings CUDA's libraries as wheels, and the NVIDIA container runtime brings the host's driver.
 FROM python:3.13-slim AS build
 ARG EXTRAS=cuda12,s3
-COPY pyproject.toml README.md /src/
+COPY pyproject.toml README.md LICENSE _glskf_launcher.py /src/
 COPY glskf_dist /src/glskf_dist
 RUN pip install --no-cache-dir uv \
     && uv venv /opt/glskf \
