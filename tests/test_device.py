@@ -19,10 +19,11 @@ from glskf_dist.engine.budget import Budget
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
 from glskf_dist.linalg.arrays import to_device
+from glskf_dist.linalg.bands import BatchedBand
 from glskf_dist.linalg.cg import conjugate_gradients
 from glskf_dist.linalg.covariance import Stationary, to_dense
 from glskf_dist.linalg.kronecker import KroneckerSum
-from glskf_dist.linalg.operators import BatchedBand, mode_product
+from glskf_dist.linalg.operators import mode_product
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import oracle
 import pytest
@@ -7,8 +10,8 @@ import scipy.sparse
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from glskf_dist.linalg import operators
-from glskf_dist.linalg.covariance import Stationary, identity, neighbours, restrict, to_dense
+from glskf_dist.linalg import bands, operators
+from glskf_dist.linalg.covariance import Stationary, eigenpairs, identity, neighbours, restrict, to_dense
 from glskf_dist.linalg.gaps import GapSystem
 from glskf_dist.linalg.kronecker import KroneckerSum
 from glskf_dist.linalg.neighbours import neighbour_root
@@ -17,12 +20,19 @@ from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
 shapes = st.lists(st.integers(1, 6), min_size=2, max_size=4)
 
 
+def has_avx2():
+    info = Path("/proc/cpuinfo")
+    return info.exists() and "avx2" in info.read_text()
+
+
 def toeplitz(column, size):
     return scipy.linalg.toeplitz(np.pad(column, (0, size - len(column))))
 
 
-@pytest.mark.parametrize("kind", [operators.Dense, operators.Banded, operators.Toeplitz, operators.Sparse])
-@example(shape=[600, 2], size=70, reach=5, place=1)
+@pytest.mark.parametrize("kind", [operators.Dense, bands.Banded, operators.Toeplitz, operators.Sparse])
+@example(shape=[4000, 2], size=70, reach=5, place=1)
+@example(shape=[5, 1, 1100], size=70, reach=5, place=1)
+@example(shape=[1, 30_000], size=3, reach=1, place=0)
 @given(shape=shapes, size=st.integers(1, 110), reach=st.integers(0, 50), place=st.integers(0, 3))
 def test_mode_product_matches_dense_matrix(kind, shape, size, reach, place):
     rng, axis = np.random.default_rng(size), place % len(shape)
@@ -35,6 +45,39 @@ def test_mode_product_matches_dense_matrix(kind, shape, size, reach, place):
     for matrix, dense in cases:
         expected = np.moveaxis(np.tensordot(dense, tensor, (1, axis)), 0, axis)
         np.testing.assert_allclose(operators.mode_product(kind(matrix, tensor), tensor, axis), expected, atol=1e-10)
+
+
+@pytest.mark.skipif(not bands.convolve, reason="the compiled loops are not built")
+@example(before=2, size=23, after=1030, reach=9)
+@given(
+    before=st.integers(1, 3),
+    size=st.integers(1, 140),
+    after=st.just(1) | st.integers(1, 50),
+    reach=st.integers(0, 150),
+)
+def test_compiled_convolution_matches_dense_matrix_and_writes_only_its_result(before, size, after, reach):
+    rng = np.random.default_rng(size)
+    column, room = rng.standard_normal(min(reach + 1, size)), np.full((2, before + 2, size, after), np.nan, np.float32)
+    tensor, out = room[:, 1:-1]
+    tensor[...] = rng.standard_normal(tensor.shape)
+    bands.Convolution(Stationary(column, size), tensor).multiply(tensor, out)
+    np.testing.assert_allclose(out, toeplitz(column, size) @ tensor, atol=1e-4)
+    assert np.isnan(room[1, [0, -1]]).all()
+
+
+@pytest.mark.skipif(not (shutil.which("cc") and has_avx2()), reason="needs a C compiler and AVX2")
+def test_install_builds_the_compiled_loops():
+    assert operators.cheapest(Stationary(np.ones(10), 512))[1] is bands.Convolution
+
+
+@pytest.mark.parametrize("size", [5, 64, 65])
+@pytest.mark.parametrize("uneven", [0, 0.3])
+def test_eigenpairs_rebuild_their_matrix(size, uneven):
+    matrix = oracle.kernel("matern32", np.arange(size) + uneven * np.sin(np.arange(size)), 5)
+    values, vectors = eigenpairs(matrix)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix), atol=1e-12)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(size), atol=1e-12)
+    np.testing.assert_allclose(vectors * values @ vectors.T, matrix, atol=1e-12)
 
 
 @given(shape=shapes, terms=st.integers(1, 3))
@@ -57,13 +100,13 @@ def test_kronecker_sum_matches_dense_matrix_and_keeps_its_input(shape, terms):
     ("matrix", "kind"),
     [
         (Stationary(np.ones(5), 20), operators.Dense),
-        (Stationary(np.ones(10), 512), operators.Banded),
+        (Stationary(np.ones(10), 512), bands.Banded),
         (Stationary(np.ones(3000), 10_000), operators.Toeplitz),
         (scipy.sparse.random_array((5000, 5000), density=1e-3, format="csr", rng=0), operators.Sparse),
     ],
 )
 def test_operator_is_chosen_by_cost(matrix, kind):
-    assert operators.cheapest(matrix)[1] is kind
+    assert issubclass(operators.cheapest(matrix)[1], kind)
 
 
 @given(indices=st.sets(st.integers(0, 29), min_size=1), reach=st.integers(0, 6))

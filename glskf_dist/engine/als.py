@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -28,6 +28,9 @@ SMALL_FIT = 2**20  # entries
 OVER_RELAXATION = 1.6  # any step below twice the exact one still lowers the objective
 SAVE_SECONDS = 1  # between checkpoints of the global stage, whose sweeps may take milliseconds
 LINEAGE_SWEEPS = 10
+NEAR_THE_END = 4  # times tol: after such a change the next sweep may be the last, which needs a full solve
+SHARE_OF_CHANGE = 0.03
+LOOSEST = 40  # times cg_tol
 
 log = logging.getLogger("glskf_dist")
 
@@ -89,11 +92,11 @@ class _Fit:
 
     @property
     def stuck(self) -> bool:
-        return self.outcome.residual > self.settings.cg_tol
+        return self.outcome.residual > max(self.settings.cg_tol, self._local_tol(self.history[:-1]))
 
     @property
     def converged(self) -> bool:
-        if not self.history or self.stuck or (self.problem.terms and not self.local):
+        if not self.history or self.outcome.residual > self.settings.cg_tol or (self.problem.terms and not self.local):
             return False
         return self.history[-1].change <= self.settings.tol or self.problem.is_one_solve
 
@@ -117,13 +120,23 @@ class _Fit:
         self.local = LocalStep(tensor, problem.terms, problem.gamma)
         return self.local
 
+    def _local_tol(self, before: Sequence[Sweep]) -> float:
+        """For the sweep after those `before`. While an empirical covariance still moves, more digits would be lost."""
+        settings = self.settings
+        if self.problem.is_one_solve:
+            return settings.cg_tol
+        # A solve looser than `tol` would hide the change between sweeps; but rounding sets a floor.
+        final = min(settings.cg_tol, max(settings.tol, 300 * float(np.finfo(settings.dtype).eps)))
+        change = before[-1].change if before and before[-1].stage == "joint" else 1.0
+        last = change <= NEAR_THE_END * settings.tol or len(before) + 1 >= settings.max_sweeps
+        if last or not self.problem.is_empirical:
+            return final
+        return max(final, min(LOOSEST * settings.cg_tol, SHARE_OF_CHANGE * change))
+
     def local_step(self, checkpoint: Checkpoint | None) -> None:
         assert self.local
-        settings, tol = self.settings, self.settings.cg_tol
-        if not self.problem.is_one_solve:
-            # A solve looser than `tol` would hide the change between sweeps; but rounding sets a floor.
-            tol = min(tol, max(settings.tol, 300 * float(np.finfo(settings.dtype).eps)))
-        self.outcome = self.local.solve(self.rows, tol, settings.max_cg_steps, checkpoint, len(self.history) + 1)
+        tol, most = self._local_tol(self.history), self.settings.max_cg_steps
+        self.outcome = self.local.solve(self.rows, tol, most, checkpoint, len(self.history) + 1)
         self.targets = None
 
     def _estimate(self) -> Any:

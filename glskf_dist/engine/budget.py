@@ -10,6 +10,7 @@ from glskf_dist.engine.devices import device_memory
 from glskf_dist.engine.runner import Runner
 
 TILE_ENTRIES = 2**22  # a larger tile is no faster
+UNCUT_ENTRIES = 2**27  # but up to this size, a tile that needs no halo beats several that do
 GPU_TILE_ENTRIES = 2**24  # a kernel launch should have more work than it costs
 BASE_BYTES = 250e6  # the interpreter and the libraries
 WORKING_SHARE = 0.7  # Dask pauses a worker at 0.8 of its limit
@@ -25,6 +26,7 @@ class Budget:
     memory: int  # of the smallest worker, or of its GPU if that is less, in bytes
     itemsize: int
     device_memory: int = 0  # of the smallest GPU, if the tiles are solved on GPUs
+    uncut_limit: int = 0  # entries. A checkpoint's plan that lacks it was cut without regard to it.
 
     @classmethod
     def of(cls, runner: Runner, dtype: str, device: str = "cpu") -> "Budget":
@@ -34,18 +36,25 @@ class Budget:
         memory = int(min(worker["memory_limit"] or MEMORY_LIMIT // len(workers) for worker in workers))
         # A tile must fit both: it comes and goes through the host.
         memory = min(memory, on_gpu or memory)
-        return cls(len(workers), max(worker["nthreads"] for worker in workers), memory, itemsize, on_gpu)
+        return cls(len(workers), max(worker["nthreads"] for worker in workers), memory, itemsize, on_gpu, UNCUT_ENTRIES)
 
     def __str__(self) -> str:
         gpu = f", on GPUs of {format_bytes(self.device_memory)}" if self.device_memory else ""
         return f"{self.workers} worker(s) of {self.threads} thread(s) and {format_bytes(self.memory)}{gpu}"
 
     @property
-    def tile_entries(self) -> int:
+    def _room(self) -> float:
         """The largest window that every thread can solve at once, with room to spare."""
-        room = (WORKING_SHARE * self.memory - BASE_BYTES) / self.threads
-        most = GPU_TILE_ENTRIES if self.device_memory else TILE_ENTRIES
-        return int(np.clip(room / (WORKING_ARRAYS * self.itemsize), 2**16, most))
+        return (WORKING_SHARE * self.memory - BASE_BYTES) / self.threads / (WORKING_ARRAYS * self.itemsize)
+
+    @property
+    def tile_entries(self) -> int:
+        return int(np.clip(self._room, 2**16, GPU_TILE_ENTRIES if self.device_memory else TILE_ENTRIES))
+
+    @property
+    def uncut_entries(self) -> int:
+        """The largest tile, where a cut would bring the first halo."""
+        return int(min(self._room, self.uncut_limit))
 
     def needed(self, entries: int, tiles: int) -> int:
         """The peak of a worker on windows of `entries`, in bytes."""

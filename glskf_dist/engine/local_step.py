@@ -16,7 +16,7 @@ from glskf_dist.engine.checkpoint import Checkpoint
 from glskf_dist.engine.regrid import Regrid, cut_out
 from glskf_dist.engine.tensor import TiledTensor, Tiles
 from glskf_dist.linalg.arrays import Array, to_device, to_host
-from glskf_dist.linalg.covariance import Covariance, restrict, unblocked
+from glskf_dist.linalg.covariance import Covariance, restrict, to_dense, unblocked
 from glskf_dist.linalg.kronecker import KroneckerSum, Product, scaled
 from glskf_dist.model.dual import DualProblem, Outcome, solve_tile, zero
 from glskf_dist.model.local import LocalSystem
@@ -26,6 +26,7 @@ from glskf_dist.model.tile import Local, local_targets
 SEAM_MARGIN = 3  # the residual gathers at the seams, so its norm must be smaller for the same worst entry
 HALO_TOL = 1e-3  # with halos, a tile's solve is not worth more digits than this
 SAVE_SECONDS = 2
+DRIFT = 0.5  # of an empirical covariance, up to which the preconditioners are kept
 
 Matrices = Sequence[Sequence[Covariance]]  # by mode and term, on one window
 
@@ -34,8 +35,17 @@ def _product(weights: Sequence[float], matrices: Matrices, term: int) -> Product
     return scaled([unblocked(mode[term]) for mode in matrices], weights[term])
 
 
-def _system(weights: Sequence[float], matrices: Matrices, gamma: float, mask: Array) -> LocalSystem:
-    return LocalSystem([_product(weights, matrices, term) for term in range(len(weights))], gamma, mask)
+def _system(weights: Sequence[float], matrices: Matrices, gamma: float, mask: Array, root: Any) -> LocalSystem:
+    return LocalSystem([_product(weights, matrices, term) for term in range(len(weights))], gamma, mask, root)
+
+
+def _are_alike(terms: Sequence[LocalTerm], others: Sequence[LocalTerm]) -> bool:
+    pairs = (
+        (to_dense(term.covariances[axis]), to_dense(other.covariances[axis]))
+        for term, other in zip(terms, others, strict=True)
+        for axis in term.empirical
+    )
+    return all(np.linalg.norm(new - old) <= DRIFT * np.linalg.norm(old) for new, old in pairs)
 
 
 def _spread(system: LocalSystem, dual: Array, core: Any) -> Local:
@@ -63,6 +73,8 @@ class LocalStep:
         self.cores = list(itertools.product(*(list(map(np.searchsorted, cut.windows, cut.cores)) for cut in cuts)))
         self.state: Any = None
         self.stale = False
+        self.roots: Any = None  # of the tiles' preconditioners, as built for `rooted_terms`
+        self.rooted_terms = terms
         self._use(terms)
 
     def _gather(self, arrays: Tiles) -> list[Any]:
@@ -80,7 +92,10 @@ class LocalStep:
         )
         self.matrices = list(itertools.product(*by_mode))
         masks = self._gather(tensor.map(getattr, tensor.tiles, "weights"))
-        self.systems = tensor.cache(_system, self.weights, self.matrices, self.gamma, masks)
+        roots = self.roots if _are_alike(terms, self.rooted_terms) else None
+        self.systems = tensor.cache(_system, self.weights, self.matrices, self.gamma, masks, roots)
+        if not roots and not tensor.shelf.scratch and any(term.empirical for term in terms):
+            self.roots, self.rooted_terms = tensor.cache(getattr, self.systems, "root"), terms
 
     def _spread(self, duals: Tiles) -> list[Any]:
         """The Kronecker product of zero-padded duals: exchange halos, multiply, slice."""
@@ -107,8 +122,9 @@ class LocalStep:
         problem = DualProblem(tensor, tensor.tiles, shelf.cache(targets), self.gamma, self._precondition)
         saver = _Saver(tensor, checkpoint, sweep) if checkpoint else None
         start = saver and saver.latest()
-        if not start:
-            start = problem.rescaled(self.state) if stale else self.state or tensor.cache(zero, tensor.tiles)
+        if not start and stale:
+            start = problem.rescaled(self._spread(tensor.map(getattr, self.state, "dual")))
+        start = start or self.state or tensor.cache(zero, tensor.tiles)
         self.state, outcome = problem.solve(start, tol / SEAM_MARGIN, max_steps, saver)
         if checkpoint:
             checkpoint.tiles(str(sweep)).remove()  # a try that died while saving may have stopped at another step
@@ -136,7 +152,7 @@ class LocalStep:
                     covariances[axis] = fresh * (data_scale**2 if axis == term.empirical[0] else 1 / variance)
             terms[index] = replace(term, covariances=covariances)
         self._use(terms)
-        self.state, self.stale = self._spread(duals), True
+        self.stale = True
 
 
 class _Saver:

@@ -163,4 +163,7 @@ def plan_tiles(shape: Sequence[int], problem: Problem, budget: Budget, lengths: 
                 )
         if not options:
             return Plan(cuts)
-        *_, axis, cuts[axis] = min(options, key=lambda option: option[:4])
+        *_, axis, finer = min(options, key=lambda option: option[:4])
+        if not idle and entries <= budget.uncut_entries and Plan(cuts).overhead == 1 < finer.overhead:
+            return Plan(cuts)
+        cuts[axis] = finer

@@ -8,6 +8,8 @@ import numpy as np
 Array = Any  # a NumPy or CuPy array
 Scalar = Any  # a Python number beside NumPy arrays; beside CuPy arrays one that stays on the GPU, so nothing waits
 
+CACHED_RUN = 2**15  # entries
+
 
 def on_host(array: Array) -> bool:
     return isinstance(array, (np.ndarray, np.generic))
@@ -102,6 +104,17 @@ def sum_of_products(left: Array, right: Array, axes: Sequence[int], summed: int)
         return np.einsum(left, list(every), right, list(axes), [axis for axis in every if axis != summed])
     # CuPy's einsum would copy both transposed, and then run one tiny GEMM for each entry of the result.
     return (left * right.reshape([left.shape[axis] if axis in axes else 1 for axis in every])).sum(axis=summed)
+
+
+def pieces(size: int, longest: int) -> list[slice]:
+    """`size` indices in the fewest runs of about equal length."""
+    length = -(-size // -(-size // max(longest, 1))) if size else 1
+    return [slice(start, start + length) for start in range(0, size, length)]
+
+
+def cached_runs(array: Array) -> list[slice]:
+    """Runs of the flattened `array` whose temporaries stay in a CPU's cache. A GPU takes all at once."""
+    return pieces(array.size, CACHED_RUN if on_host(array) else array.size)
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:

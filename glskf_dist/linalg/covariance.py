@@ -10,6 +10,7 @@ import scipy.sparse
 from glskf_dist.config.matrices import BlockDiagonal
 
 DENSE_LIMIT = 2048  # a longer mode never gets a dense matrix
+SHORTEST_HALF = 32
 
 Covariance = Any
 
@@ -109,3 +110,20 @@ def norm_bound(covariance: Covariance) -> float:
     if isinstance(covariance, Stationary):
         return float(2 * np.abs(covariance.column).sum() - covariance.column[0])
     return float(abs(covariance).sum(axis=1).max())
+
+
+def eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `eigh`. A stationary kernel's eigenvectors are even or odd, which leaves two problems of half the size."""
+    half = len(matrix) // 2
+    if half < SHORTEST_HALF or not np.array_equal(matrix, matrix[::-1, ::-1]):
+        return np.linalg.eigh(matrix)
+    values, vectors = [], []
+    for sign, count in ((1, len(matrix) - half), (-1, half)):
+        scale = np.where(np.arange(count) < half, 1, 0.5**0.5)  # a middle index is its own mirror image
+        own, halves = np.linalg.eigh((matrix + sign * matrix[:, ::-1])[:count, :count] * np.outer(scale, scale))
+        whole = np.zeros((len(matrix), count))
+        whole[:count] = halves * (scale * 0.5**0.5)[:, None]
+        values.append(own)
+        vectors.append(whole + sign * whole[::-1])
+    order = np.argsort(np.concatenate(values), kind="stable")
+    return np.concatenate(values)[order], np.hstack(vectors)[:, order]

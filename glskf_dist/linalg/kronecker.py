@@ -41,10 +41,9 @@ class KroneckerSum:
         """The product with `tensor`. With `buffers` from `workspace`, the result lives in one of them."""
         total, *spare = buffers or self.workspace(tensor)
         for index, term in enumerate(self.terms):
-            current = tensor
+            current, pair = tensor, spare if index else (spare[0], total)
             for step, (axis, operator) in enumerate(term):
-                out = total if index == 0 and step == len(term) - 1 else spare[step % 2]
-                current = mode_product(operator, current, axis, out)
+                current = mode_product(operator, current, axis, pair[(len(term) - step) % 2])
             if index:
                 total += current
         return total

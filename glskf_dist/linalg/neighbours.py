@@ -6,12 +6,12 @@ positive definite whichever neighbours are picked. A poor pick costs speed, neve
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import mul
+from operator import add, mul
 from typing import Any
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, namespace, sparse_beside
+from glskf_dist.linalg.arrays import Array, cached_runs, namespace, sparse_beside
 from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense
 from glskf_dist.linalg.kronecker import Product
 
@@ -19,12 +19,14 @@ NEIGHBOURS = 4
 MOST_OFFSETS = 96
 OFFSETS_RANKED = 5000
 
+Reader = Callable[[Array, Array], Array]
 
-def _reader(matrix: Covariance, xp: Any) -> Callable[[Array, Array], Array]:
+
+def _reader(matrix: Covariance, xp: Any) -> Reader:
     """The entries of `matrix` at rows and columns that are arrays of `xp`."""
     if isinstance(matrix, Stationary):
         column = xp.asarray(np.append(matrix.column, 0.0))
-        return lambda rows, columns: column[xp.minimum(abs(rows - columns), len(column) - 1)]
+        return lambda rows, columns: column.take(xp.minimum(abs(rows - columns), len(column) - 1))
     if isinstance(matrix, np.ndarray):
         dense = xp.asarray(matrix)
         return lambda rows, columns: dense.take(rows * len(dense) + columns)
@@ -61,33 +63,28 @@ def _offsets(products: Sequence[Product], shape: Sequence[int], count: int) -> n
 def _earlier_readings(observed: Array, offsets: np.ndarray, size: int) -> Array:
     """For each reading, the numbers of its neighbours or -1, and last its own: shape (NEIGHBOURS + 1, readings)."""
     xp, margin, count = namespace(observed), int(offsets.max(initial=0)), len(observed)
-    numbers, own = xp.full(margin + size, -1, dtype=np.int32), xp.arange(count, dtype=np.int32)
-    numbers[margin + observed] = own
-    present = numbers >= 0
-    members, found = xp.full((NEIGHBOURS + 1, count), -1, dtype=np.int32), xp.zeros(count, dtype=np.int8)
+    numbers, own = xp.empty(margin + size, dtype=np.int32), xp.arange(count, dtype=np.int32)
+    present = xp.zeros(margin + size, dtype=bool)
+    numbers[margin + observed], present[margin + observed] = own, True
+    members = xp.full((NEIGHBOURS + 1, count), -1, dtype=np.int32)
     members[-1] = own
-    for offset in offsets.tolist():
-        hits = xp.flatnonzero(present[margin - offset :].take(observed) & (found < NEIGHBOURS))
-        members[found[hits], hits] = numbers[margin - offset :].take(observed[hits])
-        found[hits] += 1
+    for run in cached_runs(observed):
+        places = observed[run]
+        found = xp.zeros(len(places), dtype=np.int8)
+        for offset in offsets.tolist():
+            hits = xp.flatnonzero(present[margin - offset :].take(places) & (found < NEIGHBOURS))
+            members[found[hits], hits + run.start] = numbers[margin - offset :].take(places[hits])
+            found[hits] += 1
     return members
 
 
-def neighbour_root(products: Sequence[Product], gamma: float, observed: Array, like: Array) -> Array:
-    """G, beside `like`. `observed` holds the sorted flat indices of the readings in a tensor shaped as `like`."""
-    xp, count, last = namespace(like), len(observed), NEIGHBOURS
-    products = [
-        [m if isinstance(m, Stationary) or m.shape[0] > DENSE_LIMIT else to_dense(m) for m in product]
-        for product in products
-    ]
-    offsets = _offsets(products, like.shape, min(MOST_OFFSETS, (NEIGHBOURS + 1) * like.size // count))
-    members = _earlier_readings(observed, offsets, like.size)
-    places = [index.astype(np.int32)[members] for index in xp.unravel_index(observed, like.shape)]
-    readers = [[_reader(matrix, xp) for matrix in product] for product in products]
+def _rows(readers: Sequence[Sequence[Reader]], gamma: float, members: Array, indices: Sequence[Array]) -> Array:
+    """The entries of G at `members`. `indices` place every reading on each mode."""
+    xp, last, places = namespace(members), NEIGHBOURS, [index.take(members) for index in indices]
 
     def covariance(one: int, other: int) -> Array:
         terms = (zip(product, places, strict=True) for product in readers)
-        total = sum(reduce(mul, (read(at[one], at[other]) for read, at in term)) for term in terms)
+        total = reduce(add, (reduce(mul, (read(at[one], at[other]) for read, at in term)) for term in terms))
         return total * (1 + 1e-9) + gamma if one == other else total * ((members[one] >= 0) & (members[other] >= 0))
 
     # All the small systems at once, as L D L': LAPACK would spend more on each call than on its arithmetic.
@@ -98,9 +95,26 @@ def neighbour_root(products: Sequence[Product], gamma: float, observed: Array, l
             for column in range(pivot + 1, row + 1):
                 joint[row][column] -= ratio * joint[column][pivot]
             joint[row][pivot] = ratio
-    weights = xp.empty((last + 1, count))
+    weights = xp.empty(members.shape)
     weights[last] = xp.maximum(joint[last][last], gamma) ** -0.5
     for row in reversed(range(last)):
         weights[row] = -sum(joint[later][row] * weights[later] for later in range(row + 1, last + 1))
-    starts = xp.arange(count + 1, dtype=np.int32) * (last + 1)
-    return sparse_beside(weights.T.ravel(), xp.maximum(members, 0).T.ravel(), starts, like)
+    return weights
+
+
+def neighbour_root(products: Sequence[Product], gamma: float, observed: Array, like: Array) -> Array:
+    """G, beside `like`. `observed` holds the sorted flat indices of the readings in a tensor shaped as `like`."""
+    xp, count, width = namespace(like), len(observed), NEIGHBOURS + 1
+    products = [
+        [m if isinstance(m, Stationary) or m.shape[0] > DENSE_LIMIT else to_dense(m) for m in product]
+        for product in products
+    ]
+    offsets = _offsets(products, like.shape, min(MOST_OFFSETS, width * like.size // count))
+    members = _earlier_readings(observed, offsets, like.size)
+    indices = [index.astype(np.int32) for index in xp.unravel_index(observed, like.shape)]
+    readers = [[_reader(matrix, xp) for matrix in product] for product in products]
+    weights = xp.empty((count, width), dtype=like.dtype)
+    for run in cached_runs(observed):
+        weights[run] = _rows(readers, gamma, members[:, run], indices).T
+    starts = xp.arange(count + 1, dtype=np.int32) * width
+    return sparse_beside(weights.ravel(), xp.maximum(members, 0).T.ravel(), starts, like)

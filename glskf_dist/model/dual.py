@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from glskf_dist.linalg.arrays import Array, beside, namespace
-from glskf_dist.model.local import LocalSystem
+from glskf_dist.model.local import LocalSystem, Workspace
 from glskf_dist.model.tile import Local, Tile, inner, squares
 
 GAP_MARGIN = 10  # the error gathers in a few long outages, so its norm must be smaller for the same worst entry
@@ -108,24 +108,46 @@ class DualProblem(NamedTuple):
             state = save(state) if save else state
 
 
+def _solve_readings(
+    system: LocalSystem, targets: Array, start: Local | None, stale: bool, tol: float, max_steps: int
+) -> tuple[Local, Outcome]:
+    """Iterate on vectors over the readings, then check the residual on the tensors that are returned."""
+    xp, gamma, observed, workspace = namespace(targets), system.gamma, system.observed, Workspace(system, targets)
+
+    def precondition(residual: Array, accuracy: float) -> Local:
+        dual, left = workspace.solve(residual, accuracy)
+        return Local(dual, residual - left - gamma * dual)
+
+    def at_readings(local: Local) -> Local:
+        return Local(local.dual.take(observed), local.field.take(observed))
+
+    rhs = targets.take(observed)
+    problem = DualProblem(_Here(), Tile(rhs, xp.ones_like(rhs)), rhs, gamma, precondition)
+    known = zero(problem.tiles) if start is None else at_readings(start)
+    if stale:
+        known = problem.rescaled(Local(known.dual, workspace.spread(known.dual).take(observed)))
+    found, (steps, _) = problem.solve(known, tol, max_steps)
+    state = Local(workspace.padded, workspace.spread(found.dual))
+    while True:
+        known, workspace = at_readings(state), Workspace(system, targets)
+        found, (more, residual) = problem.solve(known, tol, max_steps - steps)
+        if not more:
+            return state, Outcome(steps, residual)
+        # Only the change is multiplied, so that the rounding shrinks with it.
+        steps, state = steps + more, _add(state, 1, Local(workspace.padded, workspace.spread(found.dual - known.dual)))
+
+
 def solve_tile(
     system: LocalSystem, tile: Tile, targets: Array, start: Local | None, stale: bool, tol: float, max_steps: int
 ) -> Local:
-    """The whole local step of a tile that shares no covariance with another."""
-    gamma = system.gamma
+    """The whole local step of a tile that shares no covariance with another. A `stale` start had another covariance."""
     if system.commutes(tol):
         xp, observed = namespace(targets), tile.weights > 0
         guess = targets if start is None else xp.where(observed, targets, start.field)
         found = system.complete(guess, tol / GAP_MARGIN, max_steps, warm=start is not None)
         dual = found.dual * observed
-        state, outcome = Local(dual, found.tensor - gamma * dual), Outcome(found.steps, found.residual * GAP_MARGIN)
+        state = Local(dual, found.tensor - system.gamma * dual)
+        outcome = Outcome(found.steps, found.residual * GAP_MARGIN)
     else:
-
-        def precondition(residual: Array, accuracy: float) -> Local:
-            dual = system.solve(residual, accuracy)
-            return Local(dual, system.covariance.multiply(dual))
-
-        problem = DualProblem(_Here(), tile, targets, gamma, precondition)
-        start = zero(tile) if start is None else problem.rescaled(start) if stale else start
-        state, outcome = problem.solve(start, tol, max_steps)
+        state, outcome = _solve_readings(system, targets, start, stale, tol, max_steps)
     return state._replace(outcome=beside(outcome, targets))

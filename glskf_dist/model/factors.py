@@ -8,6 +8,7 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 from glskf_dist.linalg.cg import conjugate_gradients
+from glskf_dist.linalg.covariance import eigenpairs
 
 MAX_STEPS = 500
 NARROW_BAND = 32
@@ -58,7 +59,7 @@ class CovariancePrior:
         self.size = len(covariance)
         # On a short mode, threads spend longer waiting for each other than they save.
         with threadpool_limits(1 if self.size <= 1024 else None, user_api="blas"):
-            variances, vectors = np.linalg.eigh(covariance)
+            variances, vectors = eigenpairs(covariance)
         kept = variances > 1e-14 * variances[-1]
         self.variances, self.vectors = variances[kept, None], vectors[:, kept]
         self.root = self.vectors * np.sqrt(self.variances.T)

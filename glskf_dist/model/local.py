@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,8 @@ COSINE_COST = 200
 class LocalSystem:
     """The dual system on one window. It never changes, so tasks on several threads can share it."""
 
-    def __init__(self, products: Sequence[Product], gamma: float, weights: Array) -> None:
+    def __init__(self, products: Sequence[Product], gamma: float, weights: Array, root: Any = None) -> None:
+        """`root` is the preconditioner of a system with the same readings and nearly the same covariance."""
         xp, observed = namespace(weights), weights > 0
         self.gamma, self.shape = gamma, weights.shape
         self.covariance = KroneckerSum(products, weights)
@@ -35,13 +37,13 @@ class LocalSystem:
         self.root, self.misfit = None, math.inf
         largest = sum(math.prod(norm_bound(matrix) for matrix in product) for product in products)
         # The steps of plain CG grow as the root of the condition number.
-        steps = 3 * math.sqrt(1 + float(observed.mean()) * largest / gamma)
+        steps = 3 * math.sqrt(1 + len(self.observed) / observed.size * largest / gamma)
         if _gaps_are_cheaper(products, steps * self.covariance.cost):
             noise = scaled([identity(size) for size in self.shape], gamma)
             self.coupled, spectral, self.misfit = _stand_in([*products, noise], weights)
             self.gaps = GapSystem(spectral, xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0)))
         elif steps > FEW_STEPS:
-            self.root = neighbour_root(products, gamma, self.observed, weights)
+            self.root = neighbour_root(products, gamma, self.observed, weights) if root is None else root
             self.transposed_root = sparse_transpose(self.root)
 
     def __sizeof__(self) -> int:
@@ -69,28 +71,49 @@ class LocalSystem:
         found = self.gaps.complete_exactly(self._to_front(tensor), tol, max_steps, warm)
         return found._replace(tensor=self._from_front(found.tensor), dual=self._from_front(found.dual))
 
+    def stand_in_dual(self, rhs: Array) -> Array:
+        assert self.gaps
+        return self._from_front(self.gaps.dual(self._to_front(rhs), GAP_ACCURACY))
+
     def solve(self, rhs: Array, tol: float) -> Array:
         """An approximate dual, zero in the gaps like `rhs`. Its residual aims at `tol` times that of zero."""
-        padded, buffers = namespace(rhs).zeros(self.shape, dtype=rhs.dtype), self.covariance.workspace(rhs)
+        workspace = Workspace(self, rhs)
+        return workspace.pad(workspace.solve(rhs.take(self.observed), tol)[0])
 
-        def multiply(dual: Array) -> Array:
-            padded.reshape(-1)[self.observed] = dual
-            return self.covariance.multiply(padded, buffers).take(self.observed) + self.gamma * dual
 
-        residual = rhs.take(self.observed)
-        target, start, steps = tol * dot(residual, residual) ** 0.5, 0.0, MAX_STEPS
-        if self.gaps:
+class Workspace:
+    """A system's products and solves on vectors over its readings. One task owns it, since it reuses its tensors."""
+
+    def __init__(self, system: LocalSystem, like: Array) -> None:
+        self.system, self.padded = system, namespace(like).zeros(system.shape, dtype=like.dtype)
+        self.buffers = system.covariance.workspace(self.padded)
+
+    def pad(self, vector: Array) -> Array:
+        self.padded.reshape(-1)[self.system.observed] = vector
+        return self.padded
+
+    def spread(self, dual: Array) -> Array:
+        """K_R O' z, on the whole window."""
+        return self.system.covariance.multiply(self.pad(dual), self.buffers)
+
+    def multiply(self, dual: Array) -> Array:
+        image = self.spread(dual).take(self.system.observed)
+        image += self.system.gamma * dual
+        return image
+
+    def solve(self, rhs: Array, tol: float, max_steps: int = MAX_STEPS) -> tuple[Array, Array]:
+        """An approximate dual and its residual, which aims at `tol` times `rhs`."""
+        system, target, start = self.system, tol * dot(rhs, rhs) ** 0.5, None
+        if system.gaps:
             # What the stand-in gets wrong lies mostly in a few strong directions, which plain CG removes first.
-            start = self._from_front(self.gaps.dual(self._to_front(rhs), GAP_ACCURACY)).take(self.observed)
-            steps = POLISHING_STEPS
-            residual = residual - multiply(start)
-        root = self.root
-        precondition = None if root is None else lambda vector: self.transposed_root @ (root @ vector)
-        change, _ = conjugate_gradients(
-            multiply, residual, residual_norm=target, max_steps=steps, precondition=precondition
+            start, max_steps = system.stand_in_dual(self.pad(rhs)).take(system.observed), POLISHING_STEPS
+            rhs = rhs - self.multiply(start)
+        root = system.root
+        precondition = None if root is None else lambda vector: system.transposed_root @ (root @ vector)
+        change, residual = conjugate_gradients(
+            self.multiply, rhs, residual_norm=target, max_steps=max_steps, precondition=precondition
         )
-        padded.reshape(-1)[self.observed] = start + change
-        return padded
+        return change if start is None else start + change, residual
 
 
 def _gaps_are_cheaper(products: Sequence[Product], plain_cost: float) -> bool:

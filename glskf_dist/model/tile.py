@@ -1,11 +1,12 @@
 """What a worker computes on one tile. Nothing here changes its arguments: a task may run twice."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, beside, namespace, row_dots, to_host, unfolding
+from glskf_dist.linalg.arrays import Array, beside, cached_runs, dot, namespace, row_dots, to_host, unfolding
 from glskf_dist.model.cp import reconstruct
 from glskf_dist.model.problem import Units
 
@@ -28,12 +29,14 @@ class Local(NamedTuple):
 
 def standardise(block: Array, units: Units, dtype: str) -> Tile:
     xp = namespace(block)
-    values = xp.ascontiguousarray(block, dtype=np.float64)
-    observed = ~xp.isnan(values)
-    values = xp.where(observed, values, units.mean)
-    values -= units.mean
-    values /= units.scale
-    return Tile(values.astype(dtype), observed.astype(dtype))
+    source, tile = xp.ascontiguousarray(block).reshape(-1), Tile(*(xp.empty(block.shape, dtype=dtype) for _ in "vw"))
+    for run in cached_runs(source):
+        values = source[run].astype(np.float64)
+        observed = ~xp.isnan(values)
+        values -= units.mean
+        values /= units.scale
+        tile.values.reshape(-1)[run], tile.weights.reshape(-1)[run] = xp.where(observed, values, 0.0), observed
+    return tile
 
 
 def with_amplitude(tile: Tile, factors: Sequence[np.ndarray], levels: np.ndarray, scales: np.ndarray) -> Tile:
@@ -50,12 +53,17 @@ def local_part(tile: Tile, local: Local | None) -> Array:
 
 def factor_targets(tile: Tile, local: Local | None) -> Array:
     """The weighted data less the local part, the paper's G."""
-    return (tile.values - local_part(tile, local)) * tile.weights
+    if local is None and tile.amplitude is None:
+        return tile.values
+    targets = tile.values - local_part(tile, local)
+    targets *= tile.weights
+    return targets
 
 
 def local_targets(tile: Tile, factors: Sequence[np.ndarray]) -> Array:
     """The data less the global part, the paper's L, in units of the amplitude."""
-    targets = tile.values - reconstruct(factors, tile.values)
+    targets = reconstruct(factors, tile.values)
+    namespace(targets).subtract(tile.values, targets, out=targets)
     targets *= tile.weights
     return targets if tile.amplitude is None else targets * tile.amplitude
 
@@ -71,8 +79,8 @@ def squares(array: Array) -> float:
 
 def inner(left: Array, right: Array) -> float:
     """An inner product summed in float64, row by row: the stopping rules compare such sums."""
-    columns = left.shape[-1]
-    return float(row_dots(left.reshape(-1, columns), right.reshape(-1, columns)).astype(np.float64).sum())
+    rows = math.prod(left.shape[:-1]), left.shape[-1]
+    return float(row_dots(left.reshape(rows), right.reshape(rows)).astype(np.float64).sum())
 
 
 def estimate(tile: Tile, factors: Sequence[np.ndarray], local: Local | None) -> Array:
@@ -80,21 +88,20 @@ def estimate(tile: Tile, factors: Sequence[np.ndarray], local: Local | None) -> 
     values = reconstruct(factors, tile.values)
     if local is not None:
         values += local_part(tile, local)
-    values *= tile.weights > 0
+    values *= tile.weights if tile.amplitude is None else tile.weights > 0
     return values
 
 
 def sweep_sums(tile: Tile, local: Local | None, current: Array, previous: Array | None) -> np.ndarray:
     """The weighted misfit, z' K_R z, and the squared norms of the estimate's change and of the estimate."""
-    misfit = tile.values - current
-    return np.array(
-        [
-            inner(misfit, misfit if tile.amplitude is None else misfit * tile.weights),
-            inner(local.dual, local.field) if local else 0.0,
-            squares(current if previous is None else current - previous),
-            squares(current),
-        ]
-    )
+    sums = np.array([0.0, inner(local.dual, local.field) if local else 0.0, 0.0, 0.0])
+    for run in cached_runs(current):
+        now = current.reshape(-1)[run]
+        misfit = tile.values.reshape(-1)[run] - now
+        change = now if previous is None else now - previous.reshape(-1)[run]
+        sums[0] += dot(misfit, misfit if tile.amplitude is None else misfit * tile.weights.reshape(-1)[run])
+        sums[2:] += dot(change, change), dot(now, now)
+    return sums
 
 
 def moments(tensor: Array, axis: int) -> np.ndarray:

@@ -15,7 +15,7 @@ for _name in ("flatnonzero", "unique", "unravel_index"):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name), waits=True)
 for _name in (
     *("ascontiguousarray", "ceil", "concatenate", "cumsum", "empty_like", "isnan", "log", "log2", "matmul", "maximum"),
-    *("minimum", "moveaxis", "outer", "searchsorted", "stack", "where", "zeros_like"),
+    *("minimum", "moveaxis", "ones_like", "outer", "searchsorted", "stack", "subtract", "where", "zeros_like"),
 ):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name))
 
