@@ -1,6 +1,3 @@
-import shutil
-from pathlib import Path
-
 import numpy as np
 import oracle
 import pytest
@@ -18,11 +15,6 @@ from glskf_dist.linalg.neighbours import neighbour_root
 from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
 
 shapes = st.lists(st.integers(1, 6), min_size=2, max_size=4)
-
-
-def has_avx2():
-    info = Path("/proc/cpuinfo")
-    return info.exists() and "avx2" in info.read_text()
 
 
 def toeplitz(column, size):
@@ -45,29 +37,6 @@ def test_mode_product_matches_dense_matrix(kind, shape, size, reach, place):
     for matrix, dense in cases:
         expected = np.moveaxis(np.tensordot(dense, tensor, (1, axis)), 0, axis)
         np.testing.assert_allclose(operators.mode_product(kind(matrix, tensor), tensor, axis), expected, atol=1e-10)
-
-
-@pytest.mark.skipif(not bands.convolve, reason="the compiled loops are not built")
-@example(before=2, size=23, after=1030, reach=9)
-@given(
-    before=st.integers(1, 3),
-    size=st.integers(1, 140),
-    after=st.just(1) | st.integers(1, 50),
-    reach=st.integers(0, 150),
-)
-def test_compiled_convolution_matches_dense_matrix_and_writes_only_its_result(before, size, after, reach):
-    rng = np.random.default_rng(size)
-    column, room = rng.standard_normal(min(reach + 1, size)), np.full((2, before + 2, size, after), np.nan, np.float32)
-    tensor, out = room[:, 1:-1]
-    tensor[...] = rng.standard_normal(tensor.shape)
-    bands.Convolution(Stationary(column, size), tensor).multiply(tensor, out)
-    np.testing.assert_allclose(out, toeplitz(column, size) @ tensor, atol=1e-4)
-    assert np.isnan(room[1, [0, -1]]).all()
-
-
-@pytest.mark.skipif(not (shutil.which("cc") and has_avx2()), reason="needs a C compiler and AVX2")
-def test_install_builds_the_compiled_loops():
-    assert operators.cheapest(Stationary(np.ones(10), 512))[1] is bands.Convolution
 
 
 @pytest.mark.parametrize("size", [5, 64, 65])
@@ -93,7 +62,11 @@ def test_kronecker_sum_matches_dense_matrix_and_keeps_its_input(shape, terms):
     tensor = rng.standard_normal(shape)
     tensor.flags.writeable = False
     expected = sum(oracle.kron([to_dense(matrix) for matrix in product]) for product in products) @ tensor.ravel()
-    np.testing.assert_allclose(KroneckerSum(products, tensor).multiply(tensor).ravel(), expected, atol=1e-10)
+    matrix, places = KroneckerSum(products, tensor), np.arange(0, tensor.size, 3)
+    np.testing.assert_allclose(matrix.multiply(tensor).ravel(), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        matrix.multiply_at(tensor, places, matrix.workspace(tensor)), expected[places], atol=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -106,7 +79,7 @@ def test_kronecker_sum_matches_dense_matrix_and_keeps_its_input(shape, terms):
     ],
 )
 def test_operator_is_chosen_by_cost(matrix, kind):
-    assert issubclass(operators.cheapest(matrix)[1], kind)
+    assert operators.cheapest(matrix)[1] is kind
 
 
 @given(indices=st.sets(st.integers(0, 29), min_size=1), reach=st.integers(0, 6))

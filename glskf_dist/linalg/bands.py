@@ -7,13 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from glskf_dist.linalg import compiled
 from glskf_dist.linalg.arrays import Array, beside, namespace, pieces
 from glskf_dist.linalg.covariance import Covariance, Stationary, to_dense, to_sparse
-
-try:
-    from glskf_dist.linalg._convolve import convolve
-except ImportError:  # no C compiler at the install, or no AVX2
-    convolve = None
 
 CACHED_ENTRIES = 2**18
 CACHED_COLUMNS = 1024
@@ -69,6 +65,7 @@ class Banded:
 
     def __init__(self, matrix: Covariance, like: Array) -> None:
         self.matrix, self.dtype, self.reach = matrix, like.dtype, bandwidth(matrix)
+        self.column = matrix.column if isinstance(matrix, Stationary) else None
 
     def _stacks(self, height: int) -> list[_Stack]:
         """The blocks that lie within the matrix, and one for the rows at each end."""
@@ -109,6 +106,8 @@ class Banded:
 
     def multiply(self, tensor: Array, out: Array) -> None:
         before, size, after = tensor.shape
+        if self.column is not None and compiled.convolve(tensor, self.column, out):
+            return
         if after == 1:
             return self._along_last_axis(tensor, out)
         products = [(stack.blocks, *stack.views(tensor, out)) for stack in self._from_left]
@@ -116,15 +115,6 @@ class Banded:
             for columns in pieces(after, CACHED_COLUMNS):
                 for blocks, source, target in products:
                     np.matmul(blocks, source[slab, ..., columns], out=target[slab, ..., columns])
-
-
-class Convolution(Banded):
-    """For a stationary kernel in float32, where the compiled loops have loaded."""
-
-    def multiply(self, tensor: Array, out: Array) -> None:
-        column = self.matrix.column.astype(np.float32)
-        if not (tensor.dtype == np.float32 and convolve(np.ascontiguousarray(tensor), column, out, *tensor.shape[1:])):
-            super().multiply(tensor, out)
 
 
 class BatchedBand:
@@ -148,9 +138,3 @@ class BatchedBand:
             by_block = windows.reshape(before, -1, self.blocks.shape[2]).transpose(1, 0, 2)
             product = (by_block @ self.blocks.transpose(0, 2, 1)).transpose(1, 0, 2)
         out[...] = product.reshape(before, -1, after)[:, :size]
-
-
-def band_operator(matrix: Covariance, batched: bool) -> type:
-    if batched:
-        return BatchedBand
-    return Convolution if convolve and isinstance(matrix, Stationary) else Banded

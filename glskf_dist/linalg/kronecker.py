@@ -2,12 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 
+from glskf_dist.linalg import compiled
 from glskf_dist.linalg.arrays import Array, namespace, on_host
+from glskf_dist.linalg.bands import Banded
 from glskf_dist.linalg.covariance import Covariance, Stationary, weighted_sum
 from glskf_dist.linalg.operators import ModeOperator, cheapest, mode_product
+
+FEW_PLACES = 0.6  # of all entries
 
 Product = Sequence[Covariance]  # one covariance for each mode; a term's weight is folded into one of them
 
@@ -40,17 +46,32 @@ class KroneckerSum:
     def multiply(self, tensor: Array, buffers: Sequence[Array] | None = None) -> Array:
         """The product with `tensor`. With `buffers` from `workspace`, the result lives in one of them."""
         total, *spare = buffers or self.workspace(tensor)
-        for index, term in enumerate(self.terms):
-            current, pair = tensor, spare if index else (spare[0], total)
-            for step, (axis, operator) in enumerate(term):
-                current = mode_product(operator, current, axis, pair[(len(term) - step) % 2])
-            if index:
-                total += current
+        _apply(self.terms[0], tensor, (spare[0], total))
+        for term in self.terms[1:]:
+            total += _apply(term, tensor, spare)
         return total
+
+    def multiply_at(self, tensor: Array, places: Array, buffers: Sequence[Array]) -> Array:
+        """The product at the flat indices `places`. If they are few, a band on the last axis is applied only there."""
+        parts = []
+        for *leading, (axis, operator) in self.terms:
+            partial, part = _apply(leading, tensor, buffers), None
+            few = len(places) <= FEW_PLACES * tensor.size
+            if few and axis == tensor.ndim - 1 and isinstance(operator, Banded) and operator.column is not None:
+                part = compiled.convolve_at(partial, operator.column, places)
+            parts.append(mode_product(operator, partial, axis, buffers[0]).take(places) if part is None else part)
+        return reduce(add, parts)
 
     @staticmethod
     def workspace(tensor: Array) -> list[Array]:
         return [namespace(tensor).empty(tensor.shape, dtype=tensor.dtype) for _ in range(3)]
+
+
+def _apply(steps: Sequence[tuple[int, ModeOperator]], tensor: Array, buffers: Sequence[Array]) -> Array:
+    """The steps in turn, between two buffers. The last one writes to `buffers[1]`."""
+    for done, (axis, operator) in enumerate(steps):
+        tensor = mode_product(operator, tensor, axis, buffers[(len(steps) - done) % 2])
+    return tensor
 
 
 def _without_dust(matrix: Covariance) -> Covariance:

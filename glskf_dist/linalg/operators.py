@@ -11,7 +11,7 @@ import scipy.fft
 import scipy.sparse
 
 from glskf_dist.linalg.arrays import Array, beside, namespace, on_host, pieces, sparse_beside
-from glskf_dist.linalg.bands import band_cost, band_operator, bandwidth
+from glskf_dist.linalg.bands import Banded, BatchedBand, band_cost, bandwidth
 from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense, to_sparse
 
 FEW_ROWS = 16
@@ -76,7 +76,7 @@ def cheapest(matrix: Covariance, batched: bool = False) -> tuple[float, Any]:
     """The cost and the class of the fastest operator for `matrix`."""
     size, reach = matrix.shape[0], bandwidth(matrix)
     costs: dict[Any, float] = {Dense: size} if size <= DENSE_LIMIT else {}
-    costs[band_operator(matrix, batched)] = band_cost(reach)
+    costs[BatchedBand if batched else Banded] = band_cost(reach)
     if isinstance(matrix, Stationary):
         costs[Toeplitz] = FFT_COST * math.log2(2 * size) * (1 + reach / size)
     elif scipy.sparse.issparse(matrix):

@@ -4,12 +4,14 @@ For each row of a mode the factor step needs an R x R Gram matrix (a block of th
 side (a piece of b). Both are contractions of a tensor with one matrix on each other mode.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from glskf_dist.linalg import compiled
 from glskf_dist.linalg.arrays import Array, beside, namespace, sum_of_products, to_host
 
 
@@ -45,11 +47,10 @@ def contract(weights: Array, targets: Array, axis: int, factor: np.ndarray) -> C
     xp, factor = namespace(weights), beside(factor, weights)
 
     def summed(tensor: Array, matrix: Array) -> Array:
-        if axis == tensor.ndim - 1:
-            return (tensor.reshape(-1, len(matrix)) @ matrix).reshape(*tensor.shape[:-1], -1)
-        blocks = tensor.reshape(-1, len(matrix), int(np.prod(tensor.shape[axis + 1 :])))
-        shape = (*tensor.shape[:axis], *tensor.shape[axis + 1 :], -1)
-        return xp.matmul(blocks.transpose(0, 2, 1), matrix).reshape(shape)
+        blocks = tensor.reshape(-1, len(matrix), math.prod(tensor.shape[axis + 1 :]))
+        if (sums := compiled.contract(blocks, matrix)) is None:
+            sums = blocks[:, :, 0] @ matrix if axis == tensor.ndim - 1 else xp.matmul(blocks.transpose(0, 2, 1), matrix)
+        return sums.reshape(*tensor.shape[:axis], *tensor.shape[axis + 1 :], -1)
 
     return Contraction(summed(weights, _pair_products(factor)), summed(targets, factor))
 

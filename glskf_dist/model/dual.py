@@ -125,7 +125,7 @@ def _solve_readings(
     problem = DualProblem(_Here(), Tile(rhs, xp.ones_like(rhs)), rhs, gamma, precondition)
     known = zero(problem.tiles) if start is None else at_readings(start)
     if stale:
-        known = problem.rescaled(Local(known.dual, workspace.spread(known.dual).take(observed)))
+        known = problem.rescaled(Local(known.dual, workspace.multiply(known.dual) - gamma * known.dual))
     found, (steps, _) = problem.solve(known, tol, max_steps)
     state = Local(workspace.padded, workspace.spread(found.dual))
     while True:

@@ -13,6 +13,8 @@ from glskf_dist.linalg.covariance import eigenpairs
 MAX_STEPS = 500
 NARROW_BAND = 32
 
+Operator = Callable[[np.ndarray], np.ndarray]
+
 
 class Factor(NamedTuple):
     """One mode's factor matrix U, of shape (rows, R), and the squared covariance norm of each column."""
@@ -37,19 +39,12 @@ def _apply_grams(grams: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.matmul(grams, rows[:, :, None])[:, :, 0]
 
 
-def _improve(
-    multiply: Callable[[np.ndarray], np.ndarray],
-    precondition: Callable[[np.ndarray], np.ndarray],
-    rhs: np.ndarray,
-    start: np.ndarray,
-    tol: float,
-) -> np.ndarray:
-    residual = rhs - multiply(start)
+def _correction(multiply: Operator, precondition: Operator, residual: np.ndarray, tol: float) -> np.ndarray:
     target = tol * float(np.linalg.norm(residual))
     change, _ = conjugate_gradients(
         multiply, residual, residual_norm=target, max_steps=MAX_STEPS, precondition=precondition
     )
-    return start + change
+    return change
 
 
 class CovariancePrior:
@@ -77,11 +72,11 @@ class CovariancePrior:
         # With every row's Gram matrix replaced by their mean, the system is diagonal in two eigenbases.
         strengths, directions = np.linalg.eigh(grams.mean(axis=0))
         diagonal = self.variances * np.maximum(strengths, 0) + rho
-        white = _improve(
+        white = self._whiten(start)
+        white += _correction(
             lambda white: self.root.T @ _apply_grams(grams, self.root @ white) + rho * white,
             lambda residual: (residual @ directions / diagonal) @ directions.T,
-            self.root.T @ rhs,
-            self._whiten(start),
+            self.root.T @ (rhs - _apply_grams(grams, start)) - rho * white,
             tol,
         )
         return Factor(self.root @ white, (white**2).sum(axis=0))
@@ -108,23 +103,25 @@ class PrecisionPrior:
             return self.factor(np.linalg.solve(self._blocks(grams, rho), rhs[:, :, None])[:, :, 0])
         narrow = self.bandwidth <= NARROW_BAND < self.size
         precondition = self._along_band(grams, rho) if narrow else self._block_jacobi(grams, rho)
-        return self.factor(
-            _improve(lambda u: _apply_grams(grams, u) + rho * (self.precision @ u), precondition, rhs, start, tol)
-        )
+
+        def multiply(rows: np.ndarray) -> np.ndarray:
+            return _apply_grams(grams, rows) + rho * (self.precision @ rows)
+
+        return self.factor(start + _correction(multiply, precondition, rhs - multiply(start), tol))
 
     def _blocks(self, grams: np.ndarray, rho: float) -> np.ndarray:
         # The floor keeps a block regular when rho is below the rounding of its Gram matrix.
         ridge = np.maximum(rho * self.precision.diagonal(), 1e-13 * np.trace(grams, axis1=1, axis2=2))
         return grams + ridge[:, None, None] * np.eye(grams.shape[1])
 
-    def _block_jacobi(self, grams: np.ndarray, rho: float) -> Callable[[np.ndarray], np.ndarray]:
+    def _block_jacobi(self, grams: np.ndarray, rho: float) -> Operator:
         inverses = np.linalg.inv(self._blocks(grams, rho))
         return lambda residual: _apply_grams(inverses, residual)
 
     def _band(self) -> np.ndarray:
         return np.array([np.pad(self.precision.diagonal(lag), (lag, 0)) for lag in range(self.bandwidth, -1, -1)])
 
-    def _along_band(self, grams: np.ndarray, rho: float) -> Callable[[np.ndarray], np.ndarray]:
+    def _along_band(self, grams: np.ndarray, rho: float) -> Operator:
         """One banded solve for each eigenvector of the mean Gram matrix: a smooth kernel is too stiff for Jacobi."""
         directions = np.linalg.eigh(grams.mean(axis=0))[1]
         strengths = np.maximum((grams @ directions * directions).sum(axis=1), 0)

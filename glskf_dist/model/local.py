@@ -97,7 +97,7 @@ class Workspace:
         return self.system.covariance.multiply(self.pad(dual), self.buffers)
 
     def multiply(self, dual: Array) -> Array:
-        image = self.spread(dual).take(self.system.observed)
+        image = self.system.covariance.multiply_at(self.pad(dual), self.system.observed, self.buffers)
         image += self.system.gamma * dual
         return image
 

@@ -61,6 +61,7 @@ class Problem:
 def build_problem(model: ModelSettings, axes: Sequence[Axis], units: Units) -> Problem:
     """The matrices of `model`. Its rank, rho and gamma must be set wherever they have a part to play."""
     priors: list[Prior | None] = []
+    dense: list[tuple[np.ndarray, Prior]] = []  # equal modes, such as a square picture's, share their eigenvectors
     for axis in axes:
         kernels = model.factors.get(axis.name, ()) if model.rank else ()
         if (precision := build.sparse_precision(kernels, axis)) is not None:
@@ -68,7 +69,10 @@ def build_problem(model: ModelSettings, axes: Sequence[Axis], units: Units) -> P
         elif kernels[0].kind == "empirical":
             priors.append(None)
         else:
-            priors.append(CovariancePrior(to_dense(build.covariance(kernels, axis))))
+            matrix = to_dense(build.covariance(kernels, axis))
+            twin = next((prior for other, prior in dense if np.array_equal(matrix, other)), None)
+            dense.append((matrix, twin or CovariancePrior(matrix)))
+            priors.append(dense[-1][1])
     terms = []
     for term in model.local:
         sums = [term.modes.get(axis.name, ()) for axis in axes]
