@@ -51,9 +51,25 @@ def test_fibres_are_days_by_the_wall_clock():
     assert turns.size and (turns == turns.dt.floor("D")).all()
 
 
-@pytest.mark.parametrize(("dims", "expected"), [(("row", "col", "channel"), "col"), (None, "dim_1")])
-def test_series_of_an_image_do_not_run_along_its_colours(dims, expected):
-    assert main_dim(xr.DataArray(np.zeros((8, 9, 3)), dims=dims)) == expected
+@pytest.mark.parametrize(
+    ("shape", "dims", "expected"),
+    [
+        *(((8, 9, channels), ("row", "col", "channel"), "col") for channels in (1, 2, 3, 4)),
+        ((8, 9, 3), None, "dim_1"),
+        ((8, 9, 1), None, "dim_1"),
+        ((3, 8, 9, 3), None, "dim_2"),
+        ((5, 8, 9, 3), ("frame", "row", "col", "channel"), "frame"),
+    ],
+)
+def test_series_of_an_image_do_not_run_along_its_colours(shape, dims, expected):
+    assert main_dim(xr.DataArray(np.zeros(shape), dims=dims)) == expected
+
+
+def test_patches_of_a_long_video_lie_in_its_frames():
+    video = xr.DataArray(np.zeros((40, 8, 12, 3)), dims=("frame", "row", "col", "channel"))
+    hidden = hidden_pattern(video, "patches", 0.3, 0, "frame", 4).compute()
+    np.testing.assert_array_equal(hidden, np.kron(hidden[:, ::4, ::4], np.ones((1, 4, 4, 1))))
+    assert (hidden[0] != hidden[1]).any()
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)

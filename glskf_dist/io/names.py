@@ -11,7 +11,8 @@ LONGITUDE_NAMES = ("longitude", "lon", "lng")
 
 
 def colour_dim(data: xr.DataArray) -> str | None:
-    for dim, size in data.sizes.items():
+    """The last that could be: three unnamed frames come before their three colours."""
+    for dim, size in reversed(list(data.sizes.items())):
         name = str(dim).lower()
         if (name in COLOUR_NAMES and size in (3, 4)) or (name.startswith("dim_") and size == 3):
             return str(dim)

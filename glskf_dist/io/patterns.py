@@ -8,7 +8,7 @@ import xarray as xr
 from glskf_dist.errors import InputError, unknown
 from glskf_dist.io.calendar import DAY, SECOND, wall_clock
 from glskf_dist.io.layout import describe_axis, foldable
-from glskf_dist.io.names import DAY_NAMES, TIME_NAMES, colour_dim
+from glskf_dist.io.names import COLOUR_NAMES, DAY_NAMES, TIME_NAMES, colour_dim
 from glskf_dist.linalg.arrays import along
 
 PATTERNS = ("random", "fibres", "blocks", "patches", "blackouts")
@@ -17,14 +17,19 @@ PATTERNS = ("random", "fibres", "blocks", "patches", "blackouts")
 def main_dim(data: xr.DataArray) -> str:
     """The dimension that series run along: the finest time coordinate, else one named like time, else the last.
 
-    Nothing runs along the colours of a picture.
+    Nothing runs along channels, however many there are, and the last is one with more than a single entry.
     """
-    dims = [str(dim) for dim in data.dims if dim != colour_dim(data)]
+    dims = _without_channels(data) or list(map(str, data.dims))
     steps = {dim: step for dim in dims if data.sizes[dim] > 1 and (step := describe_axis(data, dim).step_seconds)}
     finest = min(steps, key=lambda dim: (steps[dim], dim), default=None)
     if finest and steps[finest] < DAY / SECOND:
         return finest
-    return next((name for name in TIME_NAMES if name in dims), finest or dims[-1])
+    last = max(reversed(dims), key=lambda dim: data.sizes[dim] > 1)
+    return next((name for name in TIME_NAMES if name in dims), finest or last)
+
+
+def _without_channels(data: xr.DataArray) -> list[str]:
+    return [dim for dim in map(str, data.dims) if dim != colour_dim(data) and dim.lower() not in COLOUR_NAMES]
 
 
 def _cells(data: xr.DataArray, pattern: str, dim: str, length: int | None) -> dict[str, np.ndarray]:
@@ -43,7 +48,8 @@ def _cells(data: xr.DataArray, pattern: str, dim: str, length: int | None) -> di
             for name in cells.keys() - {dim, *DAY_NAMES}:
                 cells[name] *= bool(describe_axis(data, name).step_seconds)
     elif pattern == "patches":
-        untimed = [name for name in cells if not describe_axis(data, name).step_seconds]
+        passed_over = (*TIME_NAMES, *DAY_NAMES, colour_dim(data))
+        untimed = [name for name in cells if name not in passed_over and not describe_axis(data, name).step_seconds]
         for name in sorted(untimed if len(untimed) > 1 else cells, key=lambda name: (-data.sizes[name], name))[:2]:
             cells[name] //= length or int(np.clip(data.sizes[name] // 8, 2, 16))
     return cells
