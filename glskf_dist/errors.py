@@ -16,6 +16,11 @@ class ConvergenceWarning(UserWarning):
     """The fit stopped at an iteration limit before it met its tolerance."""
 
 
+def one_line(error: BaseException, most: int | None = None) -> str:
+    """The message of `error`, to quote in another, cut to `most` characters."""
+    return " ".join(str(error).split())[:most] or type(error).__name__
+
+
 def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     names = [str(option) for option in known]

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from glskf_dist.io.locations import is_local, zarr_store
 from glskf_dist.io.reading import reading
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
@@ -17,9 +18,8 @@ log = logging.getLogger("glskf_dist")
 
 
 def _open_node(path: Path) -> Any:
-    local = isinstance(path, Path)
-    options: dict[str, Any] = {} if local else {"storage_options": dict(getattr(path, "storage_options", {}))}
-    store = path.resolve() if local else str(path)
+    options: dict[str, Any] = {} if is_local(path) else {"storage_options": dict(getattr(path, "storage_options", {}))}
+    store = zarr_store(path)
     try:
         return zarr.open_group(store, mode="r", use_consolidated=False, **options)
     except (FileNotFoundError, ValueError):

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from glskf_dist.errors import InputError, unknown
+from glskf_dist.io.locations import is_local
 from glskf_dist.io.reading import check_fits, library, reading, suffix_of
 
 SUFFIXES = (".npy", ".npz", ".mat")
@@ -50,7 +51,7 @@ def dense(array: Any, path: Path) -> Any:
 
 
 def _npy(path: Path) -> dict[str, Any]:
-    if isinstance(path, Path) and path.stat().st_size > LAZY_BYTES:
+    if is_local(path) and path.stat().st_size > LAZY_BYTES:
         mapped = np.load(path, mmap_mode="r", allow_pickle=False)
         return {"values": da.from_array(_Mapped(path.resolve(), mapped), name=False, meta=np.array(mapped.flat[:0]))}
     with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""What the name of a dimension or a coordinate says of its role."""
+"""What the name of a dimension, a coordinate or a variable says of its role."""
 
 import numpy as np
 import xarray as xr
@@ -8,6 +8,7 @@ DAY_NAMES = ("day", "date")
 COLOUR_NAMES = ("channel", "channels", "color", "colour", "rgb", "rgba")
 LATITUDE_NAMES = ("latitude", "lat")
 LONGITUDE_NAMES = ("longitude", "lon", "lng")
+RESULT_NAMES = ("filled", "observed", "lower", "upper", "global_part", "local_part")
 
 
 def colour_dim(data: xr.DataArray) -> str | None:

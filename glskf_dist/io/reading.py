@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from glskf_dist.errors import InputError
+from glskf_dist.errors import InputError, one_line
 
 
 def suffix_of(path: Path) -> str:
@@ -26,6 +26,16 @@ def split_name(path: Path) -> tuple[Path, str | None]:
     return path, None
 
 
+def file_in(location: Path) -> Path:
+    """The file in `FILE[:NAME][:KIND]`."""
+    return split_name(split_name(location)[0])[0]
+
+
+def check_exists(path: Path) -> None:
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check the path")
+
+
 def library(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
@@ -36,14 +46,13 @@ def library(module: str, extra: str, purpose: str) -> Any:
 @contextmanager
 def reading(path: Path, what: str) -> Iterator[None]:
     """Decoders raise all manner of exceptions on a damaged file, so all are put down to the file."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
+    check_exists(path)
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:160] or type(error).__name__
+        cause = one_line(error, 160)
         raise InputError(f"cannot read {path} as {what} ({cause}); check that it is whole, and of that kind") from None
 
 

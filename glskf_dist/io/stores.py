@@ -14,11 +14,12 @@ import zarr
 from dask.local import get_sync
 
 from glskf_dist.config import Config
-from glskf_dist.errors import InputError, unknown
+from glskf_dist.errors import InputError, one_line, unknown
 from glskf_dist.io.chunks import STREAMED_ENTRIES, chunked, in_slabs
 from glskf_dist.io.locations import Location, absolute, is_local, zarr_store
 from glskf_dist.io.names import LATITUDE_NAMES, LONGITUDE_NAMES
 from glskf_dist.io.publishing import staged
+from glskf_dist.io.reading import check_exists
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 DURATION_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
@@ -58,8 +59,7 @@ def _with_durations(dataset: xr.Dataset) -> xr.Dataset:
 
 def open_dataset(path: Location, group: str | None = None) -> xr.Dataset:
     """Open lazily, by absolute path or URL, so that workers read the chunks themselves."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
+    check_exists(path)
     if path.is_dir() and (path / PENDING).exists():
         raise InputError(f"an update of {path} is under way or was cut short; wait, or run glskf update again")
     try:
@@ -69,9 +69,8 @@ def open_dataset(path: Location, group: str | None = None) -> xr.Dataset:
         file = path.resolve() if is_local(path) else fsspec.open_local(f"simplecache::{path}")
         return _with_durations(chunked(xr.open_dataset(file, engine="netcdf4", decode_timedelta=False, cache=False)))
     except (OSError, ValueError, KeyError, TypeError, NotImplementedError) as error:
-        cause = " ".join(str(error).split())[:120]
         raise InputError(
-            f"cannot read {path} ({cause}); give a Zarr store or NetCDF file with named dimensions"
+            f"cannot read {path} ({one_line(error, 120)}); give a Zarr store or NetCDF file with named dimensions"
         ) from None
 
 
@@ -111,9 +110,8 @@ def check_storable(data: xr.DataArray) -> None:
         with quiet_zarr():
             labels.to_zarr(zarr.storage.MemoryStore(), consolidated=False, compute=False)
     except (TypeError, ValueError, NotImplementedError) as error:
-        cause = " ".join(str(error).split())[:160]
         raise InputError(
-            f"Zarr cannot store the data's coordinates or attributes ({cause}); convert or drop them"
+            f"Zarr cannot store the data's coordinates or attributes ({one_line(error, 160)}); convert or drop them"
         ) from None
 
 

@@ -7,24 +7,15 @@ from typing import Any
 
 import xarray as xr
 
-from glskf_dist.errors import InputError
 from glskf_dist.io import media, sources
 from glskf_dist.io.graphs import read_graph
 from glskf_dist.io.options import Reading
 from glskf_dist.io.publishing import check_apart
-from glskf_dist.io.reading import split_name
+from glskf_dist.io.reading import check_exists, file_in
 from glskf_dist.io.stores import open_dataset, pick_variable
 from glskf_dist.jobs.record import digest, stamp
 from glskf_dist.jobs.schema import Job
 from glskf_dist.planning import check_input
-
-
-def _existing(location: Path) -> Path:
-    """The file in `FILE[:NAME][:KIND]`."""
-    path = split_name(split_name(location)[0])[0]
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
-    return path
 
 
 class Inputs:
@@ -32,7 +23,9 @@ class Inputs:
         self.job, self.reading = job, Reading.from_mapping(job.reading)
         self.paths = sources.expand(job.files)
         self.are_tables = sources.are_tables(self.paths, self.reading)
-        files = [*self.paths, *map(_existing, filter(None, [job.reading.get("gaps"), *job.graphs.values()]))]
+        files = [*self.paths, *map(file_in, filter(None, [job.reading.get("gaps"), *job.graphs.values()]))]
+        for path in files:
+            check_exists(path)
         self.listing = [{"path": str(path), **stamp(path)} for path in files]
         for output in job.outputs:
             check_apart(output, files)

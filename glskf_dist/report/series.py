@@ -17,7 +17,6 @@ MOST_NAMED = 16
 MOST_BARS = 168
 PART_ROWS = 120
 WORST = 8
-FIELDS = ("filled", "observed", "lower", "upper", "global_part", "local_part")
 
 
 class Ranking(NamedTuple):
@@ -100,7 +99,9 @@ def _examples(survey: Survey) -> dict[int, str]:
 
 def _example(view: View, survey: Survey, row: int, reason: str) -> Figure:
     columns, place = _window(view, survey, row), view.place(view.across, survey.rows[row])
-    series = {name: values[0] for name, values in _read(view, place, columns, *FIELDS[:4]).items()}
+    series = {
+        name: values[0] for name, values in _read(view, place, columns, "filled", "observed", "lower", "upper").items()
+    }
     filled, observed = series["filled"], series.pop("observed") > 0
     # The fill is drawn on to the reading at either end, so that a gap of one step can be seen.
     near_gap = np.convolve(~observed & ~np.isnan(filled), np.ones(3))[1:-1] > 0

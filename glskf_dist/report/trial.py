@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from glskf_dist.config import Config
-from glskf_dist.errors import ConvergenceWarning, InputError
+from glskf_dist.errors import ConvergenceWarning, InputError, one_line
 from glskf_dist.evaluation import evaluate
 from glskf_dist.io.names import places_along
 from glskf_dist.io.patterns import main_dim
@@ -131,7 +131,7 @@ def run_trial(view: View, survey: Survey, settings: dict[str, Any], graphs: Mapp
                 warnings.simplefilter("always", ConvergenceWarning)
                 scores = evaluate(data, Config.from_dict(config), pattern=hidden, dim=dim, graphs=graphs)
         except (InputError, FloatingPointError) as error:
-            failure = " ".join(str(error).split())
+            failure = one_line(error)
             continue
         account += [words, f"The simple methods work along the {text.label(dim)} axis."]
         if not (view.pictures or graphs):
