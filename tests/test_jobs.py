@@ -5,6 +5,7 @@ import json
 import os
 from unittest import mock
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -177,6 +178,22 @@ def test_json_logs_hold_nothing_else_and_end_with_the_status(folder, capsys, ext
     assert (lines[-1]["status"], lines[-1]["level"]) == (status, "error" if status else "info")
     assert all(datetime.datetime.fromisoformat(line["time"]).tzinfo for line in lines)
     assert any(line.get("step") == "impute" for line in lines) == (status == 0)
+
+
+def test_config_may_be_a_url(folder, capsys):
+    url = f"memory://{folder.parent.name}/model.toml"
+    assert run(folder, f'config = "{url}"\n' + INPUT + IMPUTE) == 2
+    assert "cannot read the config" in capsys.readouterr().err
+    fsspec.filesystem("memory").pipe(url, MODEL.encode())
+    assert run(folder, f'config = "{url}"\n' + INPUT + IMPUTE) == 0
+    assert summary(folder)["result"]["rank"] == 3
+
+
+@pytest.mark.parametrize("attributes", [{}, {"settings": "gain 3"}, {"settings": 3}])
+def test_file_of_another_program_is_no_config(folder, capsys, attributes):
+    xr.Dataset(attrs=attributes).to_netcdf(folder / "other.nc")
+    assert run(folder, 'config = "other.nc"\n' + INPUT + IMPUTE) == 2
+    assert "holds no settings" in capsys.readouterr().err
 
 
 SLURM = '[cluster]\nkind = "slurm"\nworkers = 2\nmemory_limit = "1GB"\n'

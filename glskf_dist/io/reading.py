@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -54,6 +55,17 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except Exception as error:
         cause = one_line(error, 160)
         raise InputError(f"cannot read {path} as {what} ({cause}); check that it is whole, and of that kind") from None
+
+
+def read_toml(path: Path, what: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(
+            f"cannot read {what} {path}: {error.strerror or type(error).__name__}; check the path"
+        ) from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}; correct the file") from None
 
 
 def check_fits(entries: int, path: Path) -> None:

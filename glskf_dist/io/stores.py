@@ -19,7 +19,7 @@ from glskf_dist.io.chunks import STREAMED_ENTRIES, chunked, in_slabs
 from glskf_dist.io.locations import Location, absolute, is_local, zarr_store
 from glskf_dist.io.names import LATITUDE_NAMES, LONGITUDE_NAMES
 from glskf_dist.io.publishing import staged
-from glskf_dist.io.reading import check_exists
+from glskf_dist.io.reading import check_exists, read_toml
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 DURATION_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
@@ -95,9 +95,18 @@ def pick_variable(dataset: xr.Dataset, name: str | None, path: Path) -> xr.DataA
 def settings_of(path: Path) -> Config:
     """The settings stored with a result."""
     with open_dataset(path) as result:
-        if "settings" not in result.attrs:
-            raise InputError(f"{path} holds no settings; give a TOML file, or a result of glskf impute")
-        return Config.from_dict(json.loads(result.attrs["settings"]))
+        try:
+            tables = json.loads(result.attrs["settings"])
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"{path} holds no settings; give a TOML file, or a result of glskf impute") from None
+    return Config.from_dict(tables)
+
+
+def read_config(path: Location) -> Config:
+    """From a TOML file or an earlier result, on a disk or at a URL."""
+    if path.is_dir() or path.suffix.lower() in NETCDF_SUFFIXES:
+        return settings_of(path)
+    return Config.from_toml(path) if is_local(path) else Config.from_dict(read_toml(path, "the config"))
 
 
 def check_storable(data: xr.DataArray) -> None:

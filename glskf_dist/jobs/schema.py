@@ -2,7 +2,6 @@
 
 import datetime
 import glob
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -14,8 +13,8 @@ from glskf_dist.io import media
 from glskf_dist.io.export import DELIMITERS, LAYOUTS, PARQUET_SUFFIXES, check_export
 from glskf_dist.io.options import Reading
 from glskf_dist.io.publishing import check_apart
-from glskf_dist.io.reading import suffix_of
-from glskf_dist.io.stores import NETCDF_SUFFIXES, settings_of
+from glskf_dist.io.reading import read_toml, suffix_of
+from glskf_dist.io.stores import read_config
 from glskf_dist.jobs.clusters import Cluster, overridden, read_cluster
 from glskf_dist.jobs.quality import Trial, read_trial
 from glskf_dist.jobs.values import files_in, path_in, read_table, with_date
@@ -111,9 +110,7 @@ def _readers(folder: Path) -> dict[str, checks.Reader]:
 
 def _config(read: Mapping[str, Any], kind: Any, options: Mapping[str, Any]) -> Config:
     """A table of the job takes the place of the same table in the config file."""
-    base, path = Config(), read.get("config")
-    if path is not None:
-        base = settings_of(path) if path.is_dir() or path.suffix.lower() in NETCDF_SUFFIXES else Config.from_toml(path)
+    base = read_config(read["config"]) if "config" in read else Config()
     tables = base.to_dict() | {name: read[name] for name in CONFIG_TABLES if name in read}
     solver = dict(checks.table(tables["solver"], "solver"))
     if kind == "slurm" and "worker_wait" not in read.get("solver", {}):
@@ -191,12 +188,7 @@ def _job(file: Path, date: datetime.date, tables: dict[str, Any], options: dict[
 
 def load_job(file: Path, date: datetime.date, **options: Any) -> Job:
     """`options` are the command's, such as `workers`, `scheduler` and `device`. They win over the file."""
-    try:
-        tables = with_date(tomllib.loads(file.read_text(encoding="utf-8-sig")), date)
-    except OSError as error:
-        raise InputError(f"cannot read the job {file}: {error.strerror}; check the path") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{file} is not TOML in UTF-8: {error}; correct the file") from None
+    tables = with_date(read_toml(file, "the job"), date)
     try:
         return _job(file.absolute(), date, tables, {name: value for name, value in options.items() if value})
     except InputError as error:
