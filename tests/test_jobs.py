@@ -219,6 +219,8 @@ SLURM = '[cluster]\nkind = "slurm"\nworkers = 2\nmemory_limit = "1GB"\n'
         (PLAIN + '[[export]]\noutput = "in.nc"', "is the input"),
         (PLAIN.replace("in.nc", "*.nc") + '[[export]]\noutput = "more.nc"', "as input"),
         (PLAIN.replace("filled.zarr", "filled.png"), "[[export]]"),
+        (PLAIN + EXPORT + 'fields = ["fillde"]', 'did you mean "filled"'),
+        (PLAIN + EXPORT + 'layout = "wide"\ncolumns = "sensor"', "export.columns"),
         (PLAIN + EXPORT + EXPORT, "another output"),
         (PLAIN + '[report]\noutput = "a.pdf"', ".html"),
         (PLAIN + '[cluster]\nqueue = "a"', 'no meaning for kind "local"'),

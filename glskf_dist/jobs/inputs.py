@@ -7,15 +7,28 @@ from typing import Any
 
 import xarray as xr
 
+from glskf_dist.errors import unknown
 from glskf_dist.io import media, sources
 from glskf_dist.io.graphs import read_graph
+from glskf_dist.io.names import RESULT_NAMES
 from glskf_dist.io.options import Reading
 from glskf_dist.io.publishing import check_apart
 from glskf_dist.io.reading import check_exists, file_in
 from glskf_dist.io.stores import open_dataset, pick_variable
 from glskf_dist.jobs.record import digest, stamp
-from glskf_dist.jobs.schema import Job
+from glskf_dist.jobs.schema import Export, Job
 from glskf_dist.planning import check_input
+
+
+def _check_export(export: Export, data: xr.DataArray) -> None:
+    """Refuse now what the export would refuse after the fit."""
+    if media.writes(export.output):
+        media.check_writable(data, export.output)
+    if export.columns is not None and export.columns not in data.dims:
+        raise unknown("dimension in export.columns", export.columns, data.dims)
+    for name in export.fields or ():
+        if name not in RESULT_NAMES:
+            raise unknown("field in export.fields", name, RESULT_NAMES)
 
 
 class Inputs:
@@ -52,6 +65,5 @@ class Inputs:
         if not job.updates:
             check_input(data, job.config, self.graphs)
             for export in job.exports:
-                if media.writes(export.output):
-                    media.check_writable(data, export.output)
+                _check_export(export, data)
         return data
