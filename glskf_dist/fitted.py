@@ -1,7 +1,6 @@
 """A fitted model, and its file."""
 
 import json
-import zipfile
 from dataclasses import dataclass
 from os import PathLike
 
@@ -69,9 +68,12 @@ class Model:
                 if header["version"] > FORMAT_VERSION:
                     raise InputError(f"{path} has format version {header['version']}; upgrade glskf-dist to read it")
                 factors = {mode: archive[f"arr_{index}"] for index, mode in enumerate(header["modes"])}
-        except InputError:
+            config = Config.from_dict(header["config"])
+            history, trials = pd.DataFrame(header["history"]), pd.DataFrame(header["trials"])
+            return cls(config, factors, header["mean"], history, trials, header["converged"])
+        except (InputError, MemoryError):
             raise
-        except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
-            raise InputError(f"{path} is missing or is not a saved model; give a file written by Model.save") from None
-        history, trials = pd.DataFrame(header["history"]), pd.DataFrame(header["trials"])
-        return cls(Config.from_dict(header["config"]), factors, header["mean"], history, trials, header["converged"])
+        except Exception as error:  # zipfile, zlib and NumPy each have their own kinds for a damaged file
+            raise InputError(
+                f"{path} is missing, is damaged or is not a saved model; give a file written by Model.save"
+            ) from error
