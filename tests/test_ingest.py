@@ -277,6 +277,13 @@ def test_output_is_never_one_of_the_inputs():
     assert Path("b.csv").read_text() == csv(LONG)
 
 
+def test_update_of_a_store_in_no_folder_is_bad_input(capsys):
+    Path("a.csv").write_text(csv(LONG))
+    assert main(["update", "absent/speeds.zarr", "a.csv"]) == 2
+    assert "absent" in capsys.readouterr().err.splitlines()[-1]
+    assert files() == ["a.csv"]
+
+
 def test_impute_and_evaluate_take_tables_and_leave_nothing_behind(capsys):
     Path("quick.toml").write_text(QUICK)
     Path("a.csv").write_text(csv(LONG[:70]))

@@ -119,7 +119,8 @@ def guard_output(output: Path, paths: list[Path], reading: Reading, overwrite: b
 
 def local_folder(output: Path | None) -> Path | None:
     """Where temporary files go: beside a local output, where there is room for it and workers can see it."""
-    return output.absolute().parent if output is not None and is_local(output) else None
+    folder = output.absolute().parent if output is not None and is_local(output) else None
+    return folder if folder is not None and folder.is_dir() else None
 
 
 def open_sources(paths: Sequence[Path], reading: Reading, scratch: Path | None = None) -> tuple[xr.Dataset, str | None]:
