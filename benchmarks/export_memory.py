@@ -5,17 +5,14 @@ The store repeats one chunk of random numbers through hard links, so it takes no
 
 import argparse
 import os
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from measuring import glskf
 
 STEPS_A_DAY = 288
 
@@ -47,13 +44,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         store, output = Path(folder, "result.zarr"), Path(folder, f"out.{arguments.suffix}")
         make_store(store, arguments.sensors, arguments.days)
-        start = time.perf_counter()
-        command = [sys.executable, "-m", "glskf_dist", "export", store, output, "--layout", arguments.layout]
-        subprocess.run(command, check=True)
-        seconds, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+        usage = glskf("export", store, output, "--layout", arguments.layout)
         print(
-            f"{arguments.sensors * arguments.days * STEPS_A_DAY:,} entries: {seconds:.0f} s "
-            f"({usage.ru_utime + usage.ru_stime:.0f} s of CPU), peak {usage.ru_maxrss / 2**20:.2f} GiB, "
+            f"{arguments.sensors * arguments.days * STEPS_A_DAY:,} entries: {usage.seconds:.0f} s "
+            f"({usage.cpu_seconds:.0f} s of CPU), peak {usage.driver * 1e9 / 2**30:.2f} GiB, "
             f"file {output.stat().st_size / 1e9:.1f} GB"
         )
 

@@ -8,16 +8,14 @@ its chunks of one day are hard links to those of the first two weeks, so they ar
 
 import json
 import os
-import resource
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 import zarr
+from measuring import glskf
 
 from glskf_dist.io.city import STEPS_A_DAY, City, simulated_speeds
 
@@ -48,8 +46,6 @@ def write_result(store):
 with tempfile.TemporaryDirectory() as folder:
     store, page = Path(folder, "year.zarr"), Path(folder, "year.html")
     write_result(store)
-    start = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "glskf_dist", "report", store, page], check=True)
-    seconds, gigabytes = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
-    print(f"{seconds:.0f} s, {gigabytes:.1f} GB of memory, a page of {page.stat().st_size / 1e6:.1f} MB")
-sys.exit(seconds > MARK_SECONDS or gigabytes > MARK_GB)
+    usage = glskf("report", store, page)
+    print(f"{usage.seconds:.0f} s, {usage.driver:.1f} GB of memory, a page of {page.stat().st_size / 1e6:.1f} MB")
+sys.exit(usage.seconds > MARK_SECONDS or usage.driver > MARK_GB)
