@@ -1,5 +1,6 @@
 # From the root of the checkout:  docker build -f deploy/containers/cpu.Dockerfile -t glskf-dist:cpu .
-FROM python:3.13-slim AS build
+# The full image has the C compiler that the optional kernel needs. Only the slim one is shipped.
+FROM python:3.13 AS build
 ARG EXTRAS=excel,hdf5,nifti,s3,video
 COPY pyproject.toml README.md LICENSE _glskf_launcher.py /src/
 COPY glskf_dist /src/glskf_dist

@@ -1,6 +1,7 @@
 # From the root of the checkout:  docker build -f deploy/containers/cuda.Dockerfile -t glskf-dist:cuda .
 # The extra brings CUDA's libraries as wheels, and the NVIDIA container runtime brings the host's driver.
-FROM python:3.13-slim AS build
+# The full image has the C compiler that the optional kernel needs. Only the slim one is shipped.
+FROM python:3.13 AS build
 ARG EXTRAS=cuda12,s3
 COPY pyproject.toml README.md LICENSE _glskf_launcher.py /src/
 COPY glskf_dist /src/glskf_dist
