@@ -49,8 +49,9 @@ def _version(name: str) -> str:
 def _source_digest() -> str:
     """Two checkouts can differ under one version number."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    for path in sorted(Path(__file__).parent.rglob("*")):
+        if path.suffix in (".py", ".c"):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:8]
 
 
