@@ -8,9 +8,9 @@ preconditioner, on two banded modes of taper 10.
 
 import logging
 import sys
-import time
 import timeit
 import warnings
+from logging.handlers import BufferingHandler
 
 import numpy as np
 import xarray as xr
@@ -26,6 +26,7 @@ SHAPE = {"frame": 64, "row": 512, "col": 512}
 OPERATIONS = 920  # an entry: two contractions with 210 column pairs and 20 columns
 SWEEP_LIMIT, CG_LIMIT = 2, 12
 SHARES = (0.05, 0.1, 0.2, 0.5)  # observed
+SWEEP_SHARES = (0.1, 0.9)  # the first skips the gaps, and the second is all GEMMs
 JUDGED = (0.05, 0.1, 0.2)  # the paper's sampling rates for pictures
 GAMMA, STEPS = 0.01, 10
 
@@ -36,14 +37,14 @@ def least(function, repeats: int = 5) -> float:
 
 def sweep_seconds(values: np.ndarray) -> float:
     """The median time between the ends of two sweeps, scheduling and the stopping rule included."""
-    ends, log = [], logging.getLogger("glskf_dist")
+    log, records = logging.getLogger("glskf_dist"), BufferingHandler(1000)
     log.setLevel(logging.INFO)
-    log.addFilter(lambda record: record.getMessage().startswith("sweep") and ends.append(time.perf_counter()))
+    log.handlers = [records]
     factors = {name: {"kind": "matern32", "length_scale": 30} for name in SHAPE}
     settings = {"model": {"rank": 20, "rho": 1.0, "factors": factors}, "solver": {"max_sweeps": 12, "tol": 1e-9}}
     with warnings.catch_warnings(action="ignore", category=glskf_dist.ConvergenceWarning):
         glskf_dist.fit(xr.DataArray(values, dims=list(SHAPE)), glskf_dist.Config.from_dict(settings))
-    return float(np.median(np.diff(ends)))
+    return float(np.median(np.diff([record.created for record in records.buffer if record.msg.startswith("sweep")])))
 
 
 def cg_seconds(values: np.ndarray, observed: np.ndarray) -> float:
@@ -62,10 +63,12 @@ def main() -> bool:
     square, target, nanoseconds = rng.random((2048, 2048), dtype=np.float32), values.copy(), 1e9 / values.size
     rate, copy = 2 * len(square) ** 3 / least(lambda: square @ square), least(lambda: np.copyto(target, values), 20)
     print(f"SGEMM {rate / 1e9:.0f} GFLOP/s; a copy into an existing array {copy * nanoseconds:.2f} ns an entry")
-    sweep = sweep_seconds(np.where(draws < 0.1, values, np.nan))
-    ratio = sweep / (OPERATIONS * values.size / rate)
-    print(f"sweep: {sweep * nanoseconds:.1f} ns an entry, {ratio:.2f} times its arithmetic (limit {SWEEP_LIMIT})")
-    met = ratio <= SWEEP_LIMIT
+    met = True
+    for share in SWEEP_SHARES:
+        sweep = sweep_seconds(np.where(draws < share, values, np.nan))
+        ratio = sweep / (OPERATIONS * values.size / rate)
+        print(f"sweep, {share:.0%} observed: {sweep * nanoseconds:.1f} ns an entry, {ratio:.2f} times its arithmetic")
+        met &= ratio <= SWEEP_LIMIT
     for share in SHARES:
         step = cg_seconds(values, draws < share)
         print(f"CG iteration, {share:.0%} observed: {step * nanoseconds:.1f} ns an entry, {step / copy:.1f} copies")

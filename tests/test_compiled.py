@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 import glskf_dist
 from glskf_dist.linalg import compiled
+from glskf_dist.linalg.arrays import sparse_beside
+from glskf_dist.linalg.neighbours import NEIGHBOURS
 
 CPU = Path("/proc/cpuinfo")
 pytestmark = pytest.mark.skipif(
@@ -52,13 +54,35 @@ def test_convolution_at_places_matches_dense_matrix(before, size, reach, count):
     np.testing.assert_allclose(compiled.convolve_at(tensor, column, places), (tensor @ dense).take(places), atol=1e-4)
 
 
-@given(before=befores, size=sizes, after=st.just(1) | st.integers(2, 140), width=st.integers(32, 60))
+@given(before=befores, size=sizes, after=st.just(1) | st.integers(2, 140), width=st.integers(32, 130))
 def test_sparse_contraction_matches_einsum(before, size, after, width):
     rng = np.random.default_rng(size)
     tensor = between_nans(rng.standard_normal((before, size, after)) * (rng.random((before, size, after)) < 0.3))
     tensor.reshape(-1)[:: compiled.PROBE_STEP] = 0
     matrix = between_nans(rng.standard_normal((size, width)))
     np.testing.assert_allclose(compiled.contract(tensor, matrix), np.einsum("bsa,sw->baw", tensor, matrix), atol=1e-4)
+
+
+@given(before=befores, size=st.integers(1, 4), after=st.integers(16, 50))
+def test_mix_matches_matmul(before, size, after):
+    rng = np.random.default_rng(after)
+    tensor, matrix = between_nans(rng.standard_normal((before, size, after))), rng.standard_normal((size, size))
+    out = between_nans(tensor)
+    assert compiled.mix(tensor, matrix, out)
+    np.testing.assert_allclose(out, matrix @ tensor, atol=1e-5)
+    assert np.isnan(out.base[[0, 2]]).all()
+
+
+@given(count=st.integers(1, 50))
+def test_gram_product_matches_dense_matrix(count):
+    rng, width = np.random.default_rng(count), NEIGHBOURS + 1
+    vector, columns = between_nans(rng.standard_normal(count)), rng.integers(count, size=count * width, dtype=np.int32)
+    starts = np.arange(count + 1, dtype=np.int32) * width
+    root = sparse_beside(rng.standard_normal(count * width), columns, starts, vector)
+    dense = root.toarray()
+    np.testing.assert_allclose(compiled.gram_product(root, vector), dense.T @ dense @ vector, atol=1e-4)
+    root.indices[-1] = count
+    assert compiled.gram_product(root, vector) is None
 
 
 def test_loops_decline_what_they_cannot_do():
@@ -75,7 +99,7 @@ def test_loops_decline_what_they_cannot_do():
 def test_fit_is_the_same_without_the_loops(monkeypatch):
     gappy, used, loops = field((90, 100), missing=0.92)[1], set(), compiled.loops
     settings = glskf().to_dict()
-    settings["model"]["rank"] = 8
+    settings["model"] |= {"rank": 8, "gamma": 0.01}
     config = glskf_dist.Config.from_dict(settings)
 
     class Spy:
@@ -87,4 +111,4 @@ def test_fit_is_the_same_without_the_loops(monkeypatch):
     with_loops = glskf_dist.impute(gappy, config)["filled"]
     monkeypatch.setattr(compiled, "loops", None)
     assert abs(glskf_dist.impute(gappy, config)["filled"] - with_loops).max() < 1e-3 * gappy.std()
-    assert used == {"convolve", "convolve_at", "contract"}
+    assert used >= {"convolve", "convolve_at", "contract", "gram_product"}

@@ -9,11 +9,12 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define KERNEL __attribute__((target("avx2,fma"))) static void
+#define AVX2 __attribute__((target("avx2,fma")))
+#define KERNEL static AVX2 void
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
-enum { ROWS = 6, COLUMNS = 16, RUN = 64, CACHED_COLUMNS = 1024 };
+enum { ROWS = 6, COLUMNS = 16, RUN = 64, PANEL = 56, LINKS = 5, CACHED_COLUMNS = 1024 };
 typedef Py_ssize_t Index;
 
 /* ROWS x COLUMNS results, held in registers. `weight[k - i]` is the matrix's entry for result row i and source row k. */
@@ -102,41 +103,97 @@ KERNEL at_places(const float *tensor, float *centre, float *out, const int64_t *
     }
 }
 
-KERNEL add_row(float *out, float weight, const float *row, Index width) {
-    Index k = 0;
-    for (__m256 w = _mm256_set1_ps(weight); k + 8 <= width; k += 8)
-        _mm256_storeu_ps(out + k, _mm256_fmadd_ps(w, _mm256_loadu_ps(row + k), _mm256_loadu_ps(out + k)));
-    for (; k < width; k++) out[k] += weight * row[k];
+/* Every column of a matrix of few rows, times a square matrix. */
+KERNEL mixed(const float *tensor, const float *matrix, float *out, Index entries, Index size, Index after) {
+    for (Index start = 0; start < entries; start += size * after)
+        for (Index next = 0; next < after; next += COLUMNS) {
+            Index first = start + MIN(next, after - COLUMNS);
+            for (Index row = 0; row < size; row++) {
+                __m256 left = _mm256_setzero_ps(), right = left;
+                for (Index k = 0; k < size; k++) {
+                    __m256 w = _mm256_broadcast_ss(matrix + row * size + k);
+                    left = _mm256_fmadd_ps(w, _mm256_loadu_ps(tensor + first + k * after), left);
+                    right = _mm256_fmadd_ps(w, _mm256_loadu_ps(tensor + first + k * after + 8), right);
+                }
+                _mm256_storeu_ps(out + first + row * after, left);
+                _mm256_storeu_ps(out + first + row * after + 8, right);
+            }
+        }
 }
 
-/* For each nonzero `line[j]`, add that multiple of `rows + j * row_step` to `out + j * out_step`. */
-KERNEL add_line(const float *line, Index length, const float *rows, Index row_step, float *out, Index out_step,
-                Index width) {
-    for (Index start = 0; start < length; start += 64) {
-        uint64_t nonzero = 0;
-        Index j = 0, count = MIN(64, length - start);
-        for (; j + 8 <= count; j += 8) {
-            __m256 flags = _mm256_cmp_ps(_mm256_loadu_ps(line + start + j), _mm256_setzero_ps(), _CMP_NEQ_UQ);
-            nonzero |= (uint64_t)_mm256_movemask_ps(flags) << j;
+/* One bit for each nonzero among the first `count` values, of at most 64. */
+static inline AVX2 uint64_t nonzeros(const float *values, Index count) {
+    uint64_t bits = 0;
+    Index i = 0;
+    for (; i + 8 <= count; i += 8) {
+        __m256 flags = _mm256_cmp_ps(_mm256_loadu_ps(values + i), _mm256_setzero_ps(), _CMP_NEQ_UQ);
+        bits |= (uint64_t)_mm256_movemask_ps(flags) << i;
+    }
+    for (; i < count; i++) bits |= (uint64_t)(values[i] != 0) << i;
+    return bits;
+}
+
+typedef struct { int32_t row; float weight; } Entry;
+
+/* `fibres` lists of entries, `size` apart, each summed against the rows of the matrix, one panel of columns at a time. */
+KERNEL sum_lists(const Entry *lists, const Index *counts, Index fibres, Index size, const float *panels, Index width,
+                 float *out) {
+    for (Index column = 0; column < width; column += PANEL, panels += size * PANEL)
+        for (Index fibre = 0; fibre < fibres; fibre++) {
+            __m256 sums[PANEL / 8] = {0};
+            for (const Entry *entry = lists + fibre * size, *end = entry + counts[fibre]; entry < end; entry++) {
+                const float *row = panels + (Index)entry->row * PANEL;
+                __m256 w = _mm256_set1_ps(entry->weight);
+#pragma GCC unroll 7
+                for (int i = 0; i < PANEL / 8; i++) sums[i] = _mm256_fmadd_ps(w, _mm256_loadu_ps(row + 8 * i), sums[i]);
+            }
+            float result[PANEL];
+#pragma GCC unroll 7
+            for (int i = 0; i < PANEL / 8; i++) _mm256_storeu_ps(result + 8 * i, sums[i]);
+            memcpy(out + fibre * width + column, result, MIN(PANEL, width - column) * sizeof(float));
         }
-        for (; j < count; j++) nonzero |= (uint64_t)(line[start + j] != 0) << j;
-        for (; nonzero; nonzero &= nonzero - 1) {
-            j = start + __builtin_ctzll(nonzero);
-            add_row(out + j * out_step, line[j], rows + j * row_step, width);
-        }
+}
+
+/* List the nonzero entries of up to RUN fibres at a time, then sum them. `panels` starts as zeros. */
+KERNEL sparse_sums(const float *tensor, const float *matrix, float *out, Index total, Index size, Index after,
+                   Index width, float *panels, Entry *lists) {
+    for (Index row = 0; row < size; row++)
+        for (Index column = 0; column < width; column += PANEL)
+            memcpy(panels + column * size + row * PANEL, matrix + row * width + column,
+                   MIN(PANEL, width - column) * sizeof(float));
+    for (Index done = 0, fibres; done < total; done += fibres) {
+        const float *first = tensor + done / after * size * after + done % after;
+        Index counts[RUN] = {0};
+        fibres = MIN(RUN, after == 1 ? total - done : after - done % after);
+        for (Index fibre = 0; after == 1 && fibre < fibres; fibre++)
+            for (Index start = 0; start < size; start += RUN)
+                for (uint64_t bits = nonzeros(first + fibre * size + start, MIN(RUN, size - start)); bits; bits &= bits - 1) {
+                    Index row = start + __builtin_ctzll(bits);
+                    lists[fibre * size + counts[fibre]++] = (Entry){row, first[fibre * size + row]};
+                }
+        for (Index row = 0; after > 1 && row < size; row++)
+            for (uint64_t bits = nonzeros(first + row * after, fibres); bits; bits &= bits - 1) {
+                Index fibre = __builtin_ctzll(bits);
+                lists[fibre * size + counts[fibre]++] = (Entry){row, first[row * after + fibre]};
+            }
+        sum_lists(lists, counts, fibres, size, panels, width, out + done * width);
     }
 }
 
-KERNEL sparse_sums(const float *tensor, const float *matrix, float *out, Index before, Index size, Index after,
-                   Index width) {
-    for (Index slab = 0; slab < before; slab++, tensor += size * after, out += after * width) {
-        memset(out, 0, after * width * sizeof(float));
-        if (after == 1) add_line(tensor, size, matrix, width, out, 0, width);
-        for (Index first = 0; after > 1 && first < after; first += RUN)
-            for (Index row = 0; row < size; row++)
-                add_line(tensor + row * after + first, MIN(RUN, after - first), matrix + row * width, 0,
-                         out + first * width, width, width);
+/* G' G x in one pass over a G with LINKS entries a row. Returns 0 at a column that is out of range. */
+static AVX2 int gram(const float *weights, const uint32_t *columns, const float *vector, float *out, Index count) {
+    memset(out, 0, count * sizeof(float));
+    for (Index row = 0; row < count; row++, weights += LINKS, columns += LINKS) {
+        float sum = 0;
+#pragma GCC unroll 5
+        for (int k = 0; k < LINKS; k++) {
+            if (columns[k] >= count) return 0;
+            sum += weights[k] * vector[columns[k]];
+        }
+#pragma GCC unroll 5
+        for (int k = 0; k < LINKS; k++) out[columns[k]] += weights[k] * sum;
     }
+    return 1;
 }
 
 /* What Python calls. Each function checks that its buffers fit together, and returns whether it did the work. */
@@ -184,25 +241,59 @@ static PyObject *convolve_at(PyObject *module, PyObject *arguments) {
     return PyBool_FromLong(centre != NULL);
 }
 
-static PyObject *contract(PyObject *module, PyObject *arguments) {
+static PyObject *mix(PyObject *module, PyObject *arguments) {
     Py_buffer tensor, matrix, out;
     Index size, after;
     if (!PyArg_ParseTuple(arguments, "y*y*w*nn", &tensor, &matrix, &out, &size, &after)) return NULL;
-    int fits = divides(FLOATS(tensor), size, after) && FLOATS(matrix) % size == 0 &&
-               FLOATS(out) == FLOATS(tensor) / size * (FLOATS(matrix) / size);
+    int fits = divides(FLOATS(tensor), size, after) && out.len == tensor.len && FLOATS(matrix) == size * size &&
+               after >= COLUMNS;
     if (fits) {
         Py_BEGIN_ALLOW_THREADS
-        sparse_sums(tensor.buf, matrix.buf, out.buf, FLOATS(tensor) / size / after, size, after, FLOATS(matrix) / size);
+        mixed(tensor.buf, matrix.buf, out.buf, FLOATS(tensor), size, after);
         Py_END_ALLOW_THREADS
     }
     RELEASE(tensor, matrix, out);
     return PyBool_FromLong(fits);
 }
 
+static PyObject *contract(PyObject *module, PyObject *arguments) {
+    Py_buffer tensor, matrix, out;
+    Index size, after;
+    if (!PyArg_ParseTuple(arguments, "y*y*w*nn", &tensor, &matrix, &out, &size, &after)) return NULL;
+    int fits = divides(FLOATS(tensor), size, after) && size <= INT32_MAX && FLOATS(matrix) % size == 0 &&
+               FLOATS(out) == FLOATS(tensor) / size * (FLOATS(matrix) / size);
+    Index fibres = fits ? FLOATS(tensor) / size : 0, width = fits ? FLOATS(matrix) / size : 0;
+    float *panels = fits ? calloc(size * (width + PANEL), sizeof(float)) : NULL;
+    Entry *lists = fits ? malloc(MIN(RUN, fibres) * size * sizeof(Entry)) : NULL;
+    if ((fits = panels && lists)) {
+        Py_BEGIN_ALLOW_THREADS
+        sparse_sums(tensor.buf, matrix.buf, out.buf, fibres, size, after, width, panels, lists);
+        Py_END_ALLOW_THREADS
+    }
+    free(panels), free(lists), RELEASE(tensor, matrix, out);
+    return PyBool_FromLong(fits);
+}
+
+static PyObject *gram_product(PyObject *module, PyObject *arguments) {
+    Py_buffer weights, columns, vector, out;
+    if (!PyArg_ParseTuple(arguments, "y*y*y*w*", &weights, &columns, &vector, &out)) return NULL;
+    Index count = FLOATS(vector);
+    int fits = FLOATS(weights) == LINKS * count && columns.len == weights.len && out.len == vector.len;
+    if (fits) {
+        Py_BEGIN_ALLOW_THREADS
+        fits = gram(weights.buf, columns.buf, vector.buf, out.buf, count);
+        Py_END_ALLOW_THREADS
+    }
+    RELEASE(weights, columns, vector), PyBuffer_Release(&out);
+    return PyBool_FromLong(fits);
+}
+
 static PyMethodDef functions[] = {
     {"convolve", convolve, METH_VARARGS},
     {"convolve_at", convolve_at, METH_VARARGS},
+    {"mix", mix, METH_VARARGS},
     {"contract", contract, METH_VARARGS},
+    {"gram_product", gram_product, METH_VARARGS},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_loops", NULL, 0, functions};

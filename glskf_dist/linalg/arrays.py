@@ -8,7 +8,7 @@ import numpy as np
 Array = Any  # a NumPy or CuPy array
 Scalar = Any  # a Python number beside NumPy arrays; beside CuPy arrays one that stays on the GPU, so nothing waits
 
-CACHED_RUN = 2**15  # entries
+CACHED_RUN = 2**16  # entries
 
 
 def on_host(array: Array) -> bool:
@@ -115,6 +115,15 @@ def pieces(size: int, longest: int) -> list[slice]:
 def cached_runs(array: Array) -> list[slice]:
     """Runs of the flattened `array` whose temporaries stay in a CPU's cache. A GPU takes all at once."""
     return pieces(array.size, CACHED_RUN if on_host(array) else array.size)
+
+
+def add_scaled(target: Array, scale: Scalar, other: Array) -> None:
+    """Add `scale` times `other` in place. A long vector goes in runs, so that the product stays in the cache."""
+    if target.ndim > 1 or not on_host(target):
+        target += scale * other
+        return
+    for run in cached_runs(target):
+        target[run] += scale * other[run]
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:

@@ -6,7 +6,7 @@ the steps after convergence into steps of length zero, and the host looks at tha
 
 from collections.abc import Callable
 
-from glskf_dist.linalg.arrays import Array, Scalar, lazy_dot, namespace
+from glskf_dist.linalg.arrays import Array, Scalar, add_scaled, lazy_dot, namespace
 
 STEPS_A_LOOK = 4
 
@@ -47,6 +47,6 @@ def conjugate_gradients(
         if going is False:
             break
         length = while_going(energy / curvature, going)
-        solution += length * direction
-        residual -= length * image
+        add_scaled(solution, length, direction)
+        add_scaled(residual, -length, image)
     return solution, residual

@@ -13,9 +13,10 @@ try:
 except ImportError:  # no C compiler at the install, or no AVX2
     loops = None
 
-SPARSE_SHARE = 0.15  # of nonzero entries, up to which a loop over them beats a GEMM
+SPARSE_SHARE = 0.25  # of nonzero entries, up to which a loop over them beats a GEMM
 FEWEST_COLUMNS = 32  # with fewer, finding those entries costs more than it saves
 PROBE_STEP = 101
+FEW_ROWS = 4
 
 
 def _suits(tensor: Array) -> bool:
@@ -45,3 +46,17 @@ def contract(tensor: Array, matrix: Array) -> Array | None:
     before, size, after = tensor.shape
     out = np.empty((before, after, matrix.shape[1]), dtype=np.float32)
     return out if loops.contract(tensor, np.ascontiguousarray(matrix, dtype=np.float32), out, size, after) else None
+
+
+def mix(tensor: Array, matrix: Array, out: Array) -> bool:
+    """Multiply the middle of three axes by a square matrix of a few rows, into `out`."""
+    suits = len(matrix) <= FEW_ROWS and _suits(tensor) and _suits(out)
+    return suits and loops.mix(tensor, np.ascontiguousarray(matrix, dtype=np.float32), out, *tensor.shape[1:])
+
+
+def gram_product(root: Any, vector: Array) -> Array | None:
+    """G' G times `vector`, for a square CSR matrix G that stores five entries in every row."""
+    if not (_suits(vector) and _suits(root.data) and root.indices.dtype == np.int32):
+        return None
+    out = np.empty_like(vector)
+    return out if loops.gram_product(root.data, root.indices, vector, out) else None

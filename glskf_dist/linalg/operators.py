@@ -10,6 +10,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
+from glskf_dist.linalg import compiled
 from glskf_dist.linalg.arrays import Array, beside, namespace, on_host, pieces, sparse_beside
 from glskf_dist.linalg.bands import Banded, BatchedBand, band_cost, bandwidth
 from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense, to_sparse
@@ -34,6 +35,8 @@ class Dense:
 
     def multiply(self, tensor: Array, out: Array) -> None:
         matmul, (_, size, after) = namespace(tensor).matmul, tensor.shape
+        if compiled.mix(tensor, self.matrix, out):
+            return
         if after == 1:
             matmul(tensor[:, :, 0], self.matrix.T, out=out[:, :, 0])
         elif on_host(tensor) and size <= FEW_ROWS:

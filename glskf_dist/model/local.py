@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from glskf_dist.linalg.arrays import Array, dot, namespace, sparse_transpose
+from glskf_dist.linalg import compiled
+from glskf_dist.linalg.arrays import Array, add_scaled, dot, namespace, sparse_transpose
 from glskf_dist.linalg.cg import conjugate_gradients
 from glskf_dist.linalg.covariance import Covariance, Stationary, identity, norm_bound, to_dense, weighted_sum
 from glskf_dist.linalg.gaps import Completion, GapSystem
@@ -71,6 +72,10 @@ class LocalSystem:
         found = self.gaps.complete_exactly(self._to_front(tensor), tol, max_steps, warm)
         return found._replace(tensor=self._from_front(found.tensor), dual=self._from_front(found.dual))
 
+    def precondition(self, vector: Array) -> Array:
+        product = compiled.gram_product(self.root, vector)
+        return self.transposed_root @ (self.root @ vector) if product is None else product
+
     def stand_in_dual(self, rhs: Array) -> Array:
         assert self.gaps
         return self._from_front(self.gaps.dual(self._to_front(rhs), GAP_ACCURACY))
@@ -98,7 +103,7 @@ class Workspace:
 
     def multiply(self, dual: Array) -> Array:
         image = self.system.covariance.multiply_at(self.pad(dual), self.system.observed, self.buffers)
-        image += self.system.gamma * dual
+        add_scaled(image, self.system.gamma, dual)
         return image
 
     def solve(self, rhs: Array, tol: float, max_steps: int = MAX_STEPS) -> tuple[Array, Array]:
@@ -108,8 +113,7 @@ class Workspace:
             # What the stand-in gets wrong lies mostly in a few strong directions, which plain CG removes first.
             start, max_steps = system.stand_in_dual(self.pad(rhs)).take(system.observed), POLISHING_STEPS
             rhs = rhs - self.multiply(start)
-        root = system.root
-        precondition = None if root is None else lambda vector: system.transposed_root @ (root @ vector)
+        precondition = None if system.root is None else system.precondition
         change, residual = conjugate_gradients(
             self.multiply, rhs, residual_norm=target, max_steps=max_steps, precondition=precondition
         )
