@@ -12,6 +12,7 @@ from glskf_dist.linalg.covariance import eigenpairs
 
 MAX_STEPS = 500
 NARROW_BAND = 32
+ROUGH_TOL = 1e-2  # a correction to so few digits is found in float32; its residual stays in float64
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -58,6 +59,7 @@ class CovariancePrior:
         kept = variances > 1e-14 * variances[-1]
         self.variances, self.vectors = variances[kept, None], vectors[:, kept]
         self.root = self.vectors * np.sqrt(self.variances.T)
+        self.rough_root = self.root.astype(np.float32)
 
     def draw(self, noise: np.ndarray) -> np.ndarray:
         return self.root @ (self.vectors.T @ noise)
@@ -72,9 +74,14 @@ class CovariancePrior:
         # With every row's Gram matrix replaced by their mean, the system is diagonal in two eigenbases.
         strengths, directions = np.linalg.eigh(grams.mean(axis=0))
         diagonal = self.variances * np.maximum(strengths, 0) + rho
+        root = self.rough_root if tol >= ROUGH_TOL else self.root
+
+        def multiply(white: np.ndarray) -> np.ndarray:
+            return root.T @ _apply_grams(grams, root @ white.astype(root.dtype)).astype(root.dtype) + rho * white
+
         white = self._whiten(start)
         white += _correction(
-            lambda white: self.root.T @ _apply_grams(grams, self.root @ white) + rho * white,
+            multiply,
             lambda residual: (residual @ directions / diagonal) @ directions.T,
             self.root.T @ (rhs - _apply_grams(grams, start)) - rho * white,
             tol,
