@@ -1,10 +1,13 @@
-"""A one-day update of a simulated 90-day archive, beside a refit of all 91 days.
+"""A one-day update of a simulated 90-day archive, beside a refit of all 91 days with no settings.
 
-python benchmarks/nightly.py FOLDER [SENSORS]
+python benchmarks/nightly.py FOLDER [--sensors N]
 
-Both are whole commands on one core, start-up included.
+Both are whole commands on one core, start-up included. The error that is compared is the RMSE against the simulated
+truth, over the gaps of the new day. A refit learns its model anew, which alone moves a day's RMSE either way; the last
+line shows by how much, on the 90 days that both fits had.
 """
 
+import argparse
 import os
 import sys
 import tempfile
@@ -17,29 +20,50 @@ from glskf_dist.io.city import STEPS_A_DAY, City, simulated_speeds
 from glskf_dist.io.stores import open_dataset, write_dataset
 
 DAYS = 90
+MOST_COST, MOST_ERROR = 0.1, 1.03
+
+
+def errors_by_day(store: Path, city: City) -> np.ndarray:
+    """A row for each day of `store`: the RMSE and the MAE in its gaps."""
+    with open_dataset(store) as result:
+        errors = result["filled"].where(~result["observed"]).to_numpy()
+    days = np.split(errors, errors.shape[1] // STEPS_A_DAY, axis=1)
+    for number, day in enumerate(days):
+        day -= city.speeds(number)
+    return np.array([(np.nanmean(day**2) ** 0.5, np.nanmean(np.abs(day))) for day in days])
 
 
 def main(folder: Path, sensors: int) -> bool:
-    city, last = City(sensors, seed=0), np.s_[:, DAYS * STEPS_A_DAY :]
+    city, end = City(sensors, seed=0), DAYS * STEPS_A_DAY
     gappy = simulated_speeds(city, DAYS + 1, gappy=True).compute()
-    for name, part in (("all", gappy), ("past", gappy[:, : DAYS * STEPS_A_DAY]), ("day", gappy[last])):
+    for name, part in (("all", gappy), ("past", gappy[:, :end]), ("day", gappy[:, end:])):
         write_dataset(part.to_dataset(), folder / f"{name}.zarr")
     city.edges().to_csv(folder / "edges.csv", index=False)
     graph = ["--graph", f"sensor={folder / 'edges.csv'}"]
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
     glskf("impute", folder / "past.zarr", folder / "updated.zarr", *graph)
+    archived = errors_by_day(folder / "updated.zarr", city)
     update = glskf("update", folder / "updated.zarr", folder / "day.zarr")
     refit = glskf("impute", folder / "all.zarr", folder / "refit.zarr", *graph)
-    gaps, errors = gappy[last].isnull().to_numpy(), []
-    for name in ("updated", "refit"):
-        filled = open_dataset(folder / f"{name}.zarr")["filled"][last].to_numpy()
-        errors.append(float(np.sqrt(np.mean((filled - city.speeds(DAYS))[gaps] ** 2))))
-    cost, error = update.seconds / refit.seconds, errors[0] / errors[1]
-    print(f"update {update}\nrefit {refit}\ntime of the update over that of the refit: {cost:.3f} (at most 0.1)")
-    print(f"RMSE on the new day {errors[0]:.4f}, refit {errors[1]:.4f}: {error:.3f} (at most 1.03)")
-    return cost <= 0.1 and error <= 1.03
+    updated, refitted = (errors_by_day(folder / f"{name}.zarr", city) for name in ("updated", "refit"))
+
+    cost, (rmse, mae) = update.seconds / refit.seconds, updated[-1] / refitted[-1]
+    chance = archived[:, 0] / refitted[:DAYS, 0]
+    print(f"{sensors} sensors\nupdate {update}\nrefit {refit}")
+    print(f"time of the update over that of the refit: {cost:.3f} (at most {MOST_COST})")
+    print(f"RMSE in the new gaps {updated[-1, 0]:.4f}, refit {refitted[-1, 0]:.4f}: {rmse:.3f} (at most {MOST_ERROR})")
+    print(f"MAE there {updated[-1, 1]:.4f}, refit {refitted[-1, 1]:.4f}: {mae:.3f}")
+    print(f"RMSE of an earlier day, the archive's over the refit's: {chance.min():.3f} to {chance.max():.3f}")
+    return bool(cost <= MOST_COST and rmse <= MOST_ERROR)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory(dir=sys.argv[1]) as name:
-        sys.exit(not main(Path(name), int(sys.argv[2]) if sys.argv[2:] else 300))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path, help="where the stores are made, and removed again")
+    parser.add_argument("--sensors", type=int, default=300)
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
+        sys.exit(not main(Path(name), arguments.sensors))

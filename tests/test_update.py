@@ -14,8 +14,8 @@ from examples import city, rmse
 import glskf_dist
 from glskf_dist import InputError
 from glskf_dist.cli.main import main
-from glskf_dist.io.stores import open_dataset, write_dataset
-from glskf_dist.updating import journal
+from glskf_dist.io.stores import open_dataset, quiet_zarr, write_dataset
+from glskf_dist.updating import journal, windows
 
 DAY = 48
 TRUTH, GAPPY, GRAPHS = city(sensors=12, days=24)
@@ -142,6 +142,92 @@ def test_explicit_model_keeps_its_factors_and_its_graph(tmp_path, fold):
     assert rmse(after["filled"][new], TRUTH[new], NEXT) < 1.15 * rmse(refit["filled"][new], TRUTH[new], NEXT)
     singular = np.linalg.svd(after["global_part"].values - float(PAST.mean()), compute_uv=False)
     assert singular[2] < 1e-4 * singular[0]
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_pseudo_days_give_the_dense_solution_on_all_days(tmp_path, monkeypatch, rank):
+    """With a complete past and a weekly covariance between days, its means lose nothing."""
+    monkeypatch.setattr(windows, "LARGE_CG_TOL", 1e-4)
+    truth, gappy, graphs = city(sensors=4, days=28, every=24)
+    lag = np.subtract.outer(np.arange(27), np.arange(27))
+    asked = {"model": {"automatic": True, "rank": rank, "fold": "time"}}
+    config = glskf_dist.fit(gappy[:, :-12], asked, graphs=graphs).config
+    settings, shares = config.to_dict(), [(0.1, 0.5, 0.4), *[(0.9, 0.05, 0.05)] * 3]
+    for term, (own, common, weekly) in zip(settings["model"]["local"], shares, strict=True):
+        term["modes"]["day"] = {"covariance": own * (lag == 0) + common + weekly * (lag % 7 == 0)}
+    data = truth.where((truth["time"] < truth["time"][-24]) | gappy.notnull()).T
+    glskf_dist.impute(data[:-12], settings, graphs=graphs, output=tmp_path / "filled.zarr")
+    after = glskf_dist.update(tmp_path / "filled.zarr", data[-12:]).compute().transpose("sensor", "time")
+
+    model, lag = config.model, np.subtract.outer(np.arange(28), np.arange(28))
+    covariance = model.gamma * np.eye(data.size)
+    for term, (own, common, weekly) in zip(model.local, shares, strict=True):
+        sensors, slots = (term.modes[mode][0].covariance for mode in ("sensor", "time_of_day"))
+        covariance += term.weight * np.kron(
+            sensors, np.kron(own * (lag == 0) + common + weekly * (lag % 7 == 0), slots)
+        )
+    level, values = after["global_part"].values.ravel(), data.values.T.ravel()
+    amplitude = np.interp(level, model.amplitude.levels, model.amplitude.scales) if rank else 1.0
+    seen, residuals = ~np.isnan(values), (values - level) / amplitude
+    local = amplitude * (covariance[:, seen] @ np.linalg.solve(covariance[np.ix_(seen, seen)], residuals[seen]))
+    assert np.abs(after["filled"].values.ravel() - level - local)[~seen].max() < 0.002 * np.nanstd(values)
+    if rank:
+        assert np.nanstd((values - level).reshape(4, -1)[:, -12:]) < 0.7 * np.nanstd(data[-12:])
+
+
+def test_sensor_that_was_dark_does_not_spoil_its_neighbours_when_it_wakes(tmp_path):
+    dark = GAPPY[:, : 21 * DAY].where((GAPPY["sensor"] != 5) | (GAPPY["time"] >= NEXT["time"][0]))
+    glskf_dist.impute(dark[:, : 20 * DAY], graphs=GRAPHS, output=tmp_path / "filled.zarr")
+    after, new = glskf_dist.update(tmp_path / "filled.zarr", NEXT).compute(), np.s_[:, 20 * DAY :]
+    refit = glskf_dist.impute(dark, graphs=GRAPHS)
+    assert rmse(after["filled"][new], TRUTH[new], NEXT) < 1.15 * rmse(refit["filled"][new], TRUTH[new], NEXT)
+
+
+def test_long_silence_is_filled_with_the_usual_days(store):
+    later = GAPPY[:, 23 * DAY :].assign_coords(time=GAPPY["time"][23 * DAY :] + np.timedelta64(35, "D"))
+    after = glskf_dist.update(store, later).compute()
+    assert after["filled"].notnull().all() and after.sizes["time"] == 59 * DAY
+    tuesday, usual = after["filled"][:, 43 * DAY : 44 * DAY].values, TRUTH[:, 22 * DAY : 23 * DAY].values
+    assert np.std(tuesday - usual) < 0.7 * np.std(usual)
+
+
+def test_gap_that_began_before_the_revised_days_keeps_its_length(tmp_path):
+    data = GAPPY[:, : 21 * DAY].copy()
+    data[0, 19 * DAY - 10 : 19 * DAY + 2] = np.nan
+    data[0, 19 * DAY + 2] = TRUTH[0, 19 * DAY + 2]
+    config = {"fill": {"max_gap": 6}}
+    glskf_dist.impute(data[:, : 20 * DAY], config, graphs=GRAPHS, output=tmp_path / "filled.zarr")
+    after = glskf_dist.update(tmp_path / "filled.zarr", NEXT).compute()
+    assert after["filled"][0, 19 * DAY : 19 * DAY + 2].isnull().all()
+    xr.testing.assert_equal(after["filled"].isnull(), glskf_dist.impute(data, config, graphs=GRAPHS)["filled"].isnull())
+
+
+def test_days_follow_the_wall_clock_across_its_change(tmp_path):
+    clock = pd.date_range("2024-10-07", "2024-10-28", freq="30min", tz="Europe/Berlin", inclusive="left")
+    places = (clock.tz_localize(None) - pd.Timestamp("2024-10-07")) // pd.Timedelta("30min")
+    coords = {"time": clock.tz_convert(None), "local_time": ("time", clock.tz_localize(None))}
+    truth, gappy = (data[:, np.asarray(places)].assign_coords(coords) for data in (TRUTH, GAPPY))
+    glskf_dist.impute(gappy[:, : 20 * DAY], graphs=GRAPHS, output=tmp_path / "filled.zarr")
+    before, new = read(tmp_path / "filled.zarr"), np.s_[:, 20 * DAY :]
+    after = glskf_dist.update(tmp_path / "filled.zarr", gappy[new]).compute()
+    moved = (after["filled"][:, : 20 * DAY] != before["filled"]).any("sensor")
+    assert set(np.flatnonzero(moved) // DAY) == {19} and moved[19 * DAY : 19 * DAY + 4].any()
+    refit = glskf_dist.impute(gappy, graphs=GRAPHS)
+    assert rmse(after["filled"][new], truth[new], gappy[new]) < 1.15 * rmse(
+        refit["filled"][new], truth[new], gappy[new]
+    )
+
+
+def test_update_across_stored_chunks_touches_only_those_that_it_revises(archive, store, tmp_path):
+    small = tmp_path / "small.zarr"
+    with quiet_zarr():
+        read(archive).drop_encoding().chunk(sensor=5, time=70).to_zarr(small)
+    shutil.copytree(archive / "model", small / "model")
+    before, new = digest(small), xr.concat([TRUTH[:, 3 * DAY : 4 * DAY], GAPPY[:, 20 * DAY : 23 * DAY]], "time")
+    after, expected = (glskf_dist.update(path, new).compute() for path in (small, store))
+    xr.testing.assert_allclose(after, expected, atol=0.01)
+    rewritten = {name for name, value in digest(small).items() if before.get(name) != value}
+    assert {int(name.name) for name in rewritten if name.parts[:2] == ("filled", "c")} == {1, 2, 3, 13, 14, 15}
 
 
 def test_command_takes_a_table_and_a_store_with_no_model_group(archive, tmp_path):

@@ -6,7 +6,6 @@ from os import PathLike
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -68,19 +67,10 @@ def _update(claim: Claim, result: xr.Dataset, merged: Merged, filler: Filler) ->
         log.info("%s already holds these readings", claim.target)
         return
     labels = journal.encoded_labels(result, merged)
-    fields = {str(name): merged.lengthened(array.data) for name, array in result.data_vars.items()}
-    revised, converged = np.zeros(len(merged.times), dtype=bool), True
+    parts, revised = [], np.zeros(len(merged.times), dtype=bool)
     for window in filler.windows(merged, merged.changed):
         log.info("filling %s to %s", *merged.times[[window.revised.start, window.revised.stop - 1]])
-        part = filler.fill(merged, window)
-        converged &= bool(part.attrs["converged"])
+        parts.append((window.revised, filler.fill(merged, window)))
         revised[window.revised] = True
-        for name, array in fields.items():
-            fields[name] = _spliced(array, part[name].data, merged.axis, window.revised)
-    journal.write(claim, fields, labels, merged.axis, revised, converged, filler.runner)
+    journal.write(claim, result, merged, parts, labels, filler.runner)
     log.info("added %d time steps, and revised %d", merged.added, revised.sum() - merged.added)
-
-
-def _spliced(array: da.Array, part: da.Array, axis: int, span: slice) -> da.Array:
-    before, after = (array[(slice(None),) * axis + (side,)] for side in (slice(span.start), slice(span.stop, None)))
-    return da.concatenate([piece for piece in (before, part.astype(array.dtype), after) if piece.size], axis=axis)

@@ -4,21 +4,28 @@ import json
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
+from uuid import uuid4
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from glskf_dist.config import Config
+from glskf_dist.config import Config, ModelSettings
 from glskf_dist.engine.folder import Folder
 from glskf_dist.engine.runner import Runner
+from glskf_dist.engine.scan import Summary
+from glskf_dist.engine.shelf import Shelf
 from glskf_dist.errors import InputError
+from glskf_dist.io.controls import wanted_cells
 from glskf_dist.io.locations import Location
 from glskf_dist.io.publishing import Claim
 from glskf_dist.io.stored_model import StoredModel
-from glskf_dist.model.problem import Units, build_problem
-from glskf_dist.running import RESULT_VERSION, Run
+from glskf_dist.model.problem import build_problem
+from glskf_dist.running import RESULT_VERSION, Fitted, Run
+from glskf_dist.selection.choose import Subject
+from glskf_dist.updating.background import Background, residual_scale, usual_global_part
 from glskf_dist.updating.merging import Merged
-from glskf_dist.updating.windows import Window, carried_over, windows_around
+from glskf_dist.updating.windows import Window, carried_over, is_learned, moving_mode, windows_around, with_matrices
 
 
 def _settings(result: xr.Dataset, path: Location, **solver: Any) -> Config:
@@ -40,7 +47,7 @@ class Filler:
         self, claim: Claim, result: xr.Dataset, graphs: Mapping[str, Any] | None, runner: Runner, device: str
     ) -> None:
         self.config = _settings(result, claim.target, device=device, worker_wait=runner.worker_wait)
-        self.stored, self.runner = StoredModel.read(claim.target), runner
+        self.store, self.stored, self.runner = claim.target, StoredModel.read(claim.target), runner
         self.graphs = {**(self.stored.graphs if self.stored else {}), **(graphs or {})}
         self.work = Folder(claim.folder) / "update-work"
 
@@ -51,18 +58,73 @@ class Filler:
         self.work.remove()
 
     def windows(self, merged: Merged, steps: np.ndarray) -> list[Window]:
-        return list(windows_around(steps, merged.times, folded=self.config.model.fold == merged.dim))
+        folded = self.config.model.fold == merged.dim
+        return list(windows_around(steps, merged.clock if folded else merged.times, folded))
 
     def fill(self, merged: Merged, window: Window) -> xr.Dataset:
-        """The ordinary solver on the window. Of the factors, only that of time is fitted anew."""
-        data, stored, first = merged.readings(window.seen), self.stored, window.seen.start
-        config, moving = carried_over(self.config, data, merged.dim)
-        run = Run(data, config, self.graphs, self.runner.client, self.work / str(first), durable=False)
-        (layout,) = run.layouts
-        subject, known = run.subject(layout), {}
-        if stored:
-            subject = replace(subject, summary=subject.summary._replace(units=Units(stored.mean, stored.scale)))
-            known = {layout.index_of(name): factor for name, factor in stored.factors.items() if name != moving}
-        problem = replace(build_problem(config.model, layout.axes, subject.summary.units), known_factors=known)
-        result = run.result(run.solve(layout, subject, config, problem, []))
-        return result.isel({merged.dim: slice(window.revised.start - first, window.revised.stop - first)})
+        """The revised steps of `window`, by the ordinary solver. Of the factors, only that of time is fitted anew."""
+        config, model, first = self.config, self.config.model, window.seen.start
+        revised = {merged.dim: slice(window.revised.start - first, window.revised.stop - first)}
+        by_days = model.fold == merged.dim and model.spread and model.spread.coupled != "day"
+        if not (self.stored and by_days and is_learned(model, "day")):
+            run = self._run(merged.readings(window.seen), config, merged.dim)
+            subject = run.subject(run.layouts[0])
+            if self.stored:
+                subject = replace(subject, summary=subject.summary._replace(units=self.stored.units))
+            return run.result(self._solve(run, subject, run.config.model, merged.dim)).isel(revised)
+        if config.fill.max_gap is not None:  # a gap may reach beyond the revised days
+            seen = merged.readings(window.seen)
+            wanted = seen.copy(data=wanted_cells(seen, config.fill)).isel(revised)
+            config = replace(config, fill=replace(config.fill, max_gap=None, where=wanted))
+        run = self._run(merged.readings(window.revised), config, merged.dim)
+        return run.result(self._solve_with_background(run, merged, self.stored))
+
+    def _run(self, data: xr.DataArray, config: Config, dim: str) -> Run:
+        config = carried_over(config, data, dim)
+        return Run(data, config, self.graphs, self.runner.client, self.work / uuid4().hex, durable=False)
+
+    def _solve(self, run: Run, subject: Subject, model: ModelSettings, dim: str) -> Fitted:
+        layout = replace(run.layouts[0], axes=list(subject.axes))
+        factors = self.stored.factors if self.stored and model.rank else {}
+        known = {layout.index_of(name): rows for name, rows in factors.items() if name != moving_mode(model, dim)}
+        problem = replace(build_problem(model, layout.axes, subject.summary.units), known_factors=known)
+        return run.solve(layout, subject, run.config, problem, [])
+
+    def _solve_with_background(self, run: Run, merged: Merged, stored: StoredModel) -> Fitted:
+        """The global part on the days of `run`, then the local part on those days and the pseudo-days."""
+        (layout,), model, (mean, scale) = run.layouts, self.config.model, stored.units
+        assert layout.grid
+        # No scan: the units are known, and these days may hold no reading at all.
+        subject = Subject(layout.to_tensor(run.data.data), None, layout.axes, Summary(stored.units, []), run.shelf)
+        values, global_part, amplitude = subject.values, None, None
+        if model.rank:
+            # The prior draws each day toward the usual one, so a day with few readings or none keeps its shape.
+            usual = usual_global_part(stored.factors, layout, merged.clock[0], values)
+            unusual = replace(subject, values=values - usual * scale)
+            # In a run of its own, or the next solve could resume from this one's checkpoint.
+            alone = self._run(run.data, replace(run.config, model=replace(model, local=())), merged.dim)
+            global_part = usual + self._solve(alone, unusual, alone.config.model, merged.dim).solution.global_part
+            values = values - global_part * scale
+        if model.amplitude:
+            level = mean + (da.zeros_like(values) if global_part is None else global_part * scale)
+            amplitude = level.map_blocks(residual_scale, model.amplitude, dtype=level.dtype)
+            values = mean + (values - mean) / amplitude
+
+        background = Background.around(layout.grid, merged.clock[: len(merged.times) - merged.added])
+        place, axes = layout.index_of("day"), list(layout.axes)
+        if background.groups:
+            pseudo_days = background.residuals(self.store, merged.filled, layout, model, mean)
+            values = da.concatenate([values, mean + pseudo_days], axis=place)
+        if not run.budget.holds(values.size):  # the run has reckoned without the pseudo-days
+            run.shelf = Shelf(run.runner, self.work / uuid4().hex, run.shelf.device)
+        axes[place] = replace(axes[place], size=values.shape[place])
+        local = with_matrices(replace(model, rank=0, amplitude=None), axes[place], background.projection())
+        fitted = self._solve(run, replace(subject, values=values, axes=axes), local, merged.dim)
+
+        days, solution = (slice(None),) * place + (slice(background.window_days),), fitted.solution
+        solution = replace(
+            solution,
+            global_part=solution.global_part[days] if global_part is None else global_part,
+            local_part=solution.local_part[days] if amplitude is None else solution.local_part[days] * amplitude,
+        )
+        return replace(fitted, layout=layout, subject=subject, solution=solution)

@@ -7,7 +7,9 @@ then commits them, and they are moved in. Moving can be repeated, so whoever fin
 import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -15,6 +17,7 @@ import xarray as xr
 import zarr
 
 from glskf_dist.engine.folder import PARTIAL, Folder
+from glskf_dist.engine.graph import as_array, call, chunks_of
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
 from glskf_dist.io.locations import Location, zarr_store
@@ -25,6 +28,10 @@ from glskf_dist.writing import MARK, write_chunks
 
 FORMAT_VERSION = 1
 JOURNAL = "update"
+
+Region = tuple[slice, ...]
+Chunks = tuple[tuple[int, ...], ...]
+Parts = Sequence[tuple[slice, xr.Dataset]]  # steps of the longer time axis, and the result for them
 
 
 def encoded_labels(result: xr.Dataset, merged: Merged) -> dict[str, np.ndarray]:
@@ -51,28 +58,56 @@ def _copy_of(store: Location, journal: Location, name: str, shape: tuple[int, ..
     return zarr.open_array(zarr_store(journal / name), mode="r+")
 
 
+def _patched(source: Location, region: Region, axis: int, starts: Sequence[int], *patches: np.ndarray) -> np.ndarray:
+    """A chunk of a stored array, lengthened to `region`, with `patches` at `starts` along `axis`."""
+    stored, before = zarr.open_array(source, mode="r"), (slice(None),) * axis
+    block = np.zeros([side.stop - side.start for side in region], stored.dtype)
+    if (kept := stored.shape[axis] - region[axis].start) > 0:
+        block[*before, :kept] = stored[region]
+    for start, patch in zip(starts, patches, strict=True):
+        block[*before, start : start + patch.shape[axis]] = patch
+    return block
+
+
+def _patches(parts: Parts, names: Sequence[str], chunks: Chunks, axis: int) -> dict[tuple[int, ...], list[Any]]:
+    """For each stored chunk that `parts` reach: where in it each piece starts, and the piece of every variable."""
+    found, length = defaultdict(list), chunks[axis][0]
+    for span, part in parts:
+        edges = np.unique(np.append(np.arange(0, span.stop, length).clip(span.start), span.stop)).tolist()
+        cut = (*chunks[:axis], tuple(np.diff(edges).tolist()), *chunks[axis + 1 :])
+        pieces = chunks_of(*(part[name].data.rechunk(cut) for name in names))
+        for index, *blocks in zip(np.ndindex(*map(len, cut)), *pieces, strict=True):
+            number, start = divmod(edges[index[axis]], length)
+            found[*index[:axis], number, *index[axis + 1 :]].append((start, *blocks))
+    return found
+
+
 def write(
-    claim: Claim,
-    fields: Mapping[str, da.Array],
-    labels: Mapping[str, np.ndarray],
-    axis: int,
-    revised: np.ndarray,
-    converged: bool,
-    runner: Runner,
+    claim: Claim, result: xr.Dataset, merged: Merged, parts: Parts, labels: Mapping[str, np.ndarray], runner: Runner
 ) -> None:
-    """Write and commit the chunks of `fields` that hold a step which is `revised` along `axis`."""
-    store, journal = claim.target, claim.folder / JOURNAL
+    """Write and commit the chunks that `parts` reach. Where two overlap, the later holds."""
+    store, journal, axis = claim.target, claim.folder / JOURNAL, merged.axis
+    names = list(map(str, result.data_vars))
+    shape = tuple(len(merged.times) if dim == merged.dim else size for dim, size in merged.filled.sizes.items())
     with quiet_zarr():
         for name, values in labels.items():
             _copy_of(store, journal / "store", name, values.shape)[...] = values
-        stored = {name: _copy_of(store, journal / "store", name, array.shape).chunks for name, array in fields.items()}
-    if len(set(stored.values())) > 1:
+        lengths = {_copy_of(store, journal / "store", name, shape).chunks for name in names}
+    if len(lengths) > 1:
         raise InputError(f"the variables of {store} have different chunks; write it again with equal ones")
-    arrays = {name: array.rechunk(stored[name]) for name, array in fields.items()}
-    write_chunks(
-        arrays, journal / "store", Folder(journal / "done"), runner, lambda region: revised[region[axis]].any()
-    )
+    chunks = da.core.normalize_chunks(lengths.pop(), shape)
+    regions = dict(zip(np.ndindex(*map(len, chunks)), da.core.slices_from_chunks(chunks), strict=True))
+    patches, arrays = _patches(parts, names, chunks, axis), {}
+    for number, name in enumerate(names):
+        blocks: dict[tuple[int, ...], Any] = dict.fromkeys(regions)
+        for index, pieces in patches.items():
+            starts, *by_name = zip(*pieces, strict=True)
+            blocks[index] = call(_patched, zarr_store(store / name), regions[index], axis, starts, *by_name[number])
+        arrays[name] = as_array(list(blocks.values()), chunks, result[name].dtype)
+    needed = [regions[index] for index in patches]
+    write_chunks(arrays, journal / "store", Folder(journal / "done"), runner, needed.__contains__)
     claim.lock.check()
+    converged = all(part.attrs["converged"] for _, part in parts)
     Folder(store).write(PENDING, {"version": FORMAT_VERSION, "converged": converged})
 
 

@@ -1,6 +1,7 @@
 """The stored readings and the new ones on one time axis."""
 
 import logging
+from functools import cached_property
 from typing import Any
 
 import dask.array as da
@@ -8,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from glskf_dist.engine.graph import call, chunks_of
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
-from glskf_dist.io.calendar import time_dims
+from glskf_dist.io.calendar import time_dims, wall_clock
 from glskf_dist.io.layout import lazy
 
 TIME_NAMES = ("time", "day")
@@ -93,6 +95,10 @@ def _extended(stored: pd.Index, given: pd.Index, dim: str) -> pd.Index:
     return stored.append(later.sort_values().astype(stored.dtype))
 
 
+def _has_infinity(block: np.ndarray) -> bool:
+    return bool(np.isinf(block).any())
+
+
 class Merged:
     def __init__(self, result: xr.Dataset, new: xr.DataArray, runner: Runner) -> None:
         filled = self.filled = result["filled"]
@@ -115,7 +121,9 @@ class Merged:
         for axis, dim in enumerate(map(str, filled.dims)):
             if dim != self.dim:
                 self.new = _take(self.new, _positions(filled, new, dim), axis)
-        self.old = self.lengthened(da.where(result["observed"].data, filled.data, np.nan).astype(filled.dtype))
+        if any(runner.compute(*(call(_has_infinity, block) for block in chunks_of(self.new)[0]))):
+            raise InputError("the new readings hold infinite values, and only NaN marks a gap; replace them with NaN")
+        self.observed = result["observed"]
         self.changed = np.append(
             self._differing(np.sort(places[places < len(stored)]), runner), np.arange(len(stored), len(self.times))
         )
@@ -141,17 +149,20 @@ class Merged:
         """Those of the stored steps `places` at which a new reading is not the stored one."""
         if not len(places):
             return places
-        old, new = da.take(self.old, places, self.axis), _take(self.new, self.sources[places], self.axis)
+        old, new = self._stored(places), _take(self.new, self.sources[places], self.axis)
         others = tuple(axis for axis in range(old.ndim) if axis != self.axis)
         return places[runner.compute((~da.isnan(new) & (new != old)).any(axis=others))[0]]
 
-    def lengthened(self, array: da.Array) -> da.Array:
-        """A stored array with room for the added steps."""
-        if not self.added:
-            return array
-        shape = tuple(self.added if axis == self.axis else size for axis, size in enumerate(array.shape))
-        room = da.full(shape, np.nan if array.dtype.kind == "f" else 0, dtype=array.dtype, chunks=array.chunksize)
-        return da.concatenate([array, room], axis=self.axis)
+    def _stored(self, steps: slice | np.ndarray) -> da.Array:
+        """The store's readings at some of its steps."""
+        index = (slice(None),) * self.axis + (steps,)
+        return da.where(self.observed.data[index], self.filled.data[index], self.filled.dtype.type(np.nan))
+
+    @cached_property
+    def clock(self) -> pd.DatetimeIndex:
+        """The times as people there read them."""
+        coords = {name: self.coordinate(str(name)) for name, c in self.filled.coords.items() if c.dims == (self.dim,)}
+        return wall_clock(xr.DataArray(self.sources, coords, self.dim), self.dim)
 
     def coordinate(self, name: str) -> xr.Variable:
         """One of the store's coordinates, on the whole of the longer time axis."""
@@ -171,10 +182,15 @@ class Merged:
         return xr.Variable.concat([stored.compute(), given.isel({self.dim: sources}).compute()], self.dim)
 
     def readings(self, span: slice) -> xr.DataArray:
-        old = self.old[(slice(None),) * self.axis + (span,)]
-        new = _take(self.new, self.sources[span], self.axis).rechunk(old.chunks)
+        end = min(max(len(self.times) - self.added, span.start), span.stop)  # of the steps that are stored
+        parts = [self._stored(slice(span.start, end))] if end > span.start else []
+        if parts and (self.sources[span.start : end] >= 0).any():
+            late = _take(self.new, self.sources[span.start : end], self.axis).rechunk(parts[0].chunks)
+            parts = [da.where(da.isnan(late), parts[0], late)]
+        if end < span.stop:
+            parts.append(_take(self.new, self.sources[end : span.stop], self.axis))
         coords = {
             name: self.coordinate(str(name)).isel({self.dim: span}, missing_dims="ignore")
             for name in self.filled.coords
         }
-        return xr.DataArray(da.where(da.isnan(new), old, new), coords, self.filled.dims, attrs=self.filled.attrs)
+        return xr.DataArray(da.concatenate(parts, self.axis), coords, self.filled.dims, attrs=self.filled.attrs)

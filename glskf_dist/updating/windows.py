@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.optimize
 import xarray as xr
 
-from glskf_dist.config import Config, Kernel, KernelSum
+from glskf_dist.config import Config, Kernel, KernelSum, ModelSettings
 from glskf_dist.config.matrices import BlockDiagonal
 from glskf_dist.errors import InputError
 from glskf_dist.io.layout import build_layout, describe_axis
@@ -25,7 +25,7 @@ from glskf_dist.selection.export import commuting
 class Reach(NamedTuple):
     """In days of a folded model, and else in steps."""
 
-    seen: int  # before and after the new readings: two of each weekday tell a sensor's usual day
+    seen: int  # on either side of the new readings, unless pseudo-days stand in: two of each weekday
     revised: int
     span: int  # the most that one window takes in
 
@@ -39,8 +39,10 @@ class Window(NamedTuple):
 
 
 def windows_around(changed: np.ndarray, times: pd.Index, folded: bool) -> Iterator[Window]:
-    """`changed` holds sorted positions in `times`."""
-    units = np.asarray((times.normalize() - times[0].normalize()).days) if folded else np.arange(len(times))
+    """`changed` holds sorted positions in `times`. If they are folded, they are those of the wall clock."""
+    units = np.arange(len(times))
+    if folded:  # a clock may go back across midnight
+        units = np.maximum.accumulate(times.to_numpy().astype("datetime64[D]").astype(int))
     reach, left = FOLDED if folded else PLAIN, np.unique(units[changed])
     while len(left):
         taken, left = np.split(left, [np.searchsorted(left, left[0] + reach.span)])
@@ -69,29 +71,43 @@ def _nearest_mixture(matrix: Covariance, axis: Axis) -> KernelSum:
     return best[1]
 
 
-def carried_over(config: Config, data: xr.DataArray, dim: str) -> tuple[Config, str]:
-    """The stored settings for the window `data`, and the name of the mode that runs along `dim`."""
+def moving_mode(model: ModelSettings, dim: str) -> str:
+    """The mode that grows with `dim`."""
+    return "day" if model.fold == dim else dim
+
+
+def is_learned(model: ModelSettings, mode: str) -> bool:
+    """Whether the search gave every term a matrix on `mode`."""
+    sums = [term.modes.get(mode, ()) for term in model.local]
+    return bool(model.spread and sums and all(len(kernels) == 1 and kernels[0].kind == "given" for kernels in sums))
+
+
+def with_matrices(model: ModelSettings, axis: Axis, projection: np.ndarray) -> ModelSettings:
+    """`model` with its learned matrices on `axis` carried to the columns of `projection`, and projected."""
+    whole = replace(axis, size=projection.shape[1])
+    mixtures = [_nearest_mixture(term.modes[axis.name][0].covariance, axis) for term in model.local]
+    matrices = commuting([projection @ to_dense(covariance(mixture, whole)) @ projection.T for mixture in mixtures])
+    terms = zip(model.local, matrices, strict=True)
+    local = [replace(term, modes={**term.modes, axis.name: (Kernel("given", covariance=m),)}) for term, m in terms]
+    return replace(model, local=tuple(local))
+
+
+def carried_over(config: Config, data: xr.DataArray, dim: str) -> Config:
+    """The stored settings for the window `data`, a stretch of `dim`."""
     model = config.model
     layout = build_layout(data, [describe_axis(data, str(name)) for name in data.dims], model.fold, {dim})
-    axis = layout.axes[layout.index_of("day" if model.fold == dim else dim)]
-    sums = [term.modes.get(axis.name, ()) for term in model.local]
-    learned = model.spread and sums and all(len(kernels) == 1 and kernels[0].kind == "given" for kernels in sums)
-    if learned:
-        matrices = commuting([covariance(_nearest_mixture(kernels[0].covariance, axis), axis) for kernels in sums])
-        terms = zip(model.local, matrices, strict=True)
-        local = [replace(term, modes={**term.modes, axis.name: (Kernel("given", covariance=m),)}) for term, m in terms]
-        model = replace(model, local=tuple(local))
-    if any(
-        kernel.kind == "given"
-        for kernels in [model.factors.get(axis.name, ()), *([] if learned else sums)]
-        for kernel in kernels
-    ):
+    axis = layout.axes[layout.index_of(moving_mode(model, dim))]
+    learned = is_learned(model, axis.name)
+    fixed = [model.factors.get(axis.name, ()), *(term.modes.get(axis.name, ()) for term in model.local if not learned)]
+    if any(kernel.kind == "given" for kernels in fixed for kernel in kernels):
         raise InputError(
             f'the model has a given matrix on "{axis.name}", which says nothing of new steps; use a distance kernel'
         )
+    if learned:
+        model = with_matrices(model, axis, np.eye(axis.size))
     solver = config.solver
     if spread := model.spread:
         if spread.coupled == axis.name:
             model = replace(model, spread=replace(spread, offsets=(float(np.mean(spread.offsets)),) * axis.size))
         solver = replace(solver, cg_tol=max(solver.cg_tol, LARGE_CG_TOL))
-    return replace(config, model=model, solver=solver), axis.name
+    return replace(config, model=model, solver=solver)
