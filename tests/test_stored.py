@@ -5,10 +5,12 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import glskf_dist
+from glskf_dist.cli.main import main
 
 STORED = Path(__file__).with_name("stored")
 
@@ -47,3 +49,26 @@ def test_version_1_checkpoint_still_resumes(unpacked, tmp_path, caplog):
         resumed = glskf_dist.impute(gappy, config, output=tmp_path / "resumed.zarr").compute()
     assert "resuming after sweep 4" in caplog.text
     xr.testing.assert_allclose(resumed, glskf_dist.impute(gappy, config), atol=0.01 * float(gappy.std()))
+
+
+@pytest.fixture
+def job_folder(tmp_path):
+    """A job file, its simulated input, the store that `ingest` made of that, and what the job exported."""
+    shutil.unpack_archive(STORED / "job-1-and-ingested-1.zip", tmp_path)
+    return tmp_path
+
+
+def test_version_1_job_file_still_gives_its_export(job_folder):
+    assert main(["run", str(job_folder / "job.toml"), "--date", "2024-01-02"]) == 0
+    now, then = (pd.read_csv(job_folder / name) for name in ("results/speeds.csv", "exported-then.csv"))
+    pd.testing.assert_frame_equal(now, then, atol=0.05 * then["filled"].std())
+
+
+def test_version_1_ingested_store_still_gives_its_readings(job_folder):
+    assert main(["impute", str(job_folder / "ingested-1.zarr"), str(job_folder / "filled.zarr")]) == 0
+    result = xr.load_dataset(job_folder / "filled.zarr", engine="zarr")
+    then = pd.read_csv(job_folder / "exported-then.csv", dtype={"sensor": str}, parse_dates=["time"])
+    readings = then[then["observed"]].set_index(["sensor", "time"])["filled"]
+    now = result["filled"].where(result["observed"]).to_series().dropna()
+    assert list(now.index) == list(readings.index) and result["filled"].notnull().all()
+    np.testing.assert_allclose(now, readings, rtol=1e-6)
