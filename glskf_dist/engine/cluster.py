@@ -1,6 +1,7 @@
 """Starting or joining a Dask cluster."""
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -23,29 +24,48 @@ log = logging.getLogger("glskf_dist")
 
 
 @contextmanager
+def local_options(workers: int, threads: int) -> Iterator[dict[str, Any]]:
+    """The options of any cluster on this machine. It listens on loopback only: a scheduler runs any code it is sent.
+
+    Workers that start inside the block share the spare cores for BLAS, unless the user has set its threads.
+    """
+    given = {name: value for name in BLAS_VARIABLES if (value := os.environ.get(name))}
+    others = next(iter(given.values()), max(1, CPU_COUNT // (workers * threads)))
+    settings = {
+        "distributed.nanny.pre-spawn-environ": dict.fromkeys(BLAS_VARIABLES, others) | given,
+        "distributed.worker.profile.enabled": False,  # only a dashboard would show it, and its history grows
+    }
+    try:
+        with dask.config.set(settings):
+            yield {
+                "n_workers": workers,
+                "threads_per_worker": threads,
+                "host": "127.0.0.1",
+                "dashboard_address": None,
+                "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                "silence_logs": logging.ERROR,
+            }
+    finally:
+        # Dask sets them in this process too, where the next cluster would take them for the user's.
+        for name in set(BLAS_VARIABLES) - set(given):
+            os.environ.pop(name, None)
+
+
+@contextmanager
 def local_cluster(
     workers: int, threads: int | None = None, memory_limit: str | None = None, *, tls: Certificates | None = None
 ) -> Iterator[Any]:
-    """A client of `workers` processes that listen on loopback only: a scheduler runs any code it is sent."""
+    """A client of `workers` processes on this machine."""
     if memory_limit:
         try:
             parse_bytes(memory_limit)
         except ValueError:
             raise InputError(f'"{memory_limit}" is not an amount of memory; write it as in 4GB') from None
     threads = threads or max(1, CPU_COUNT // workers)
-    blas = max(1, CPU_COUNT // (workers * threads))
-    environment = dict.fromkeys(BLAS_VARIABLES, blas)
     with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ": environment}),
+        local_options(workers, threads) as options,
         LocalCluster(
-            n_workers=workers,
-            threads_per_worker=threads,
-            memory_limit=memory_limit or "auto",
-            host="127.0.0.1",
-            security=tls.security() if tls else None,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.ERROR,
+            memory_limit=memory_limit or "auto", security=tls.security() if tls else None, **options
         ) as cluster,
         Client(cluster) as client,
     ):

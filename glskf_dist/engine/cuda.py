@@ -7,15 +7,14 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client
 
+from glskf_dist.engine.cluster import local_options
 from glskf_dist.engine.devices import EXTRAS, count_devices
 from glskf_dist.errors import InputError
 
 LEAST_BYTES = 10**6  # less is a number whose unit was left out
-BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 log = logging.getLogger("glskf_dist")
 
@@ -59,24 +58,17 @@ def cuda_cluster(
     if ucx:
         _load("distributed_ucxx", "UCX")
         log.warning("UCX listens on every interface of this machine, and a scheduler runs any code it is sent")
-    # The search and the intervals run on the workers' hosts, so each worker gets its share of the cores.
-    environment = dict.fromkeys(BLAS_VARIABLES, max(1, CPU_COUNT // (workers * threads)))
     with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ": environment}),
+        local_options(workers, threads) as options,  # the search and the intervals run on the host's cores
         dask.config.set({"distributed.scheduler.work-stealing": False}),  # it would take tiles off their GPUs
         dask_cuda.LocalCUDACluster(
-            n_workers=workers,
-            threads_per_worker=threads,
             memory_limit=host_bytes or "auto",
             device_memory_limit=device_bytes or "default",
             rmm_pool_size=pool_bytes,
             # Left to its own allocator, CuPy would get only what the pool has not taken.
             rmm_allocator_external_lib_list=["cupy"] if pool_bytes else None,
             protocol="ucx" if ucx else "tcp",
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.ERROR,
+            **options,
         ) as cluster,
         Client(cluster) as client,
     ):
