@@ -166,17 +166,18 @@ class Run:
         return Fitted(layout, subject, solution, model)
 
     def result(self, fitted: Fitted) -> xr.Dataset:
-        config, layout, (mean, scale) = fitted.model.config, fitted.layout, fitted.subject.summary.units
+        config, layout, solution, values = fitted.model.config, fitted.layout, fitted.solution, fitted.subject.values
+        units, width = fitted.subject.summary.units, None
         with dask.config.set(BY_TASKS):
-            global_part = fitted.solution.global_part.astype(float) * scale + mean
-            local_part = fitted.solution.local_part.astype(float) * scale
-            width = None
             if spread := config.model.spread:
-                estimate, coverage = global_part + local_part, config.fill.coverage
-                width = half_width(fitted.subject.values, estimate, spread, layout.axes, coverage, self.runner)
+                estimate, coverage = solution.global_part + solution.local_part, config.fill.coverage
+                width = half_width(values, estimate, units, spread, layout.axes, coverage, self.runner)
                 width = layout.from_tensor(width)
-            parts = layout.from_tensor(global_part), layout.from_tensor(local_part)
-            return build_result(self.data, *parts, width, self.wanted, config.fill, _attributes(fitted.model))
+            dtype = np.result_type(values.dtype, solution.local_part.dtype)
+            global_part = layout.from_tensor(solution.global_part.astype(dtype) * units.scale + units.mean)
+            local_part = layout.from_tensor(solution.local_part.astype(dtype) * units.scale)
+            attributes = _attributes(fitted.model)
+            return build_result(self.data, global_part, local_part, width, self.wanted, config.fill, attributes)
 
 
 def _log_sweep(tol: float, sweep: Sweep) -> None:

@@ -1,6 +1,8 @@
 """A lazy result as a Zarr store that the workers write, chunk by chunk, and can go on with after a fault."""
 
+import json
 import logging
+import shutil
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +12,7 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec
 
-from glskf_dist.engine.folder import Folder
+from glskf_dist.engine.folder import Folder, write_json
 from glskf_dist.engine.graph import call, chunks_of
 from glskf_dist.engine.runner import Runner
 from glskf_dist.io.locations import Location, zarr_store
@@ -62,14 +64,20 @@ def write_store(result: xr.Dataset, groups: Mapping[str, xr.Dataset], folder: Lo
         remove(folder)
         encoding = {name: {"chunks": array.chunksize, "compressors": [CODEC]} for name, array in arrays.items()}
         blank = result.copy(data={name: da.empty_like(array) for name, array in arrays.items()})
+        # The settings may be many megabytes, which Zarr would parse and copy at each step.
+        blank.attrs = {}
         with quiet_zarr():
             blank.to_zarr(zarr_store(store), encoding=encoding, compute=False, zarr_format=3, consolidated=False)
             for name, group in groups.items():
                 group.to_zarr(zarr_store(store), group=name, mode="a", zarr_format=3, consolidated=False)
             zarr.consolidate_metadata(zarr_store(store))
-        (store / MARK).rename(mark)
+        root = json.loads((store / MARK).read_bytes())
+        root["attributes"] = {**result.attrs, **root.get("attributes", {})}
+        (store / MARK).unlink()
+        with Folder(folder).writer(mark.name) as file:
+            write_json(root, file)
     write_chunks(arrays, store, Folder(folder / "done"), runner)
-    with Folder(store).writer(MARK) as file:
-        file.write(mark.read_bytes())
+    with mark.open("rb") as source, Folder(store).writer(MARK) as file:
+        shutil.copyfileobj(source, file)
     mark.unlink()  # from here on the store may be moved, so a later run must not count on its chunks
     return store

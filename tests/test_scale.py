@@ -2,11 +2,15 @@
 
 import itertools
 import json
+import os
 import socket
 from pathlib import Path
 
+import dask
+import dask.array as da
 import numpy as np
 import pytest
+import scipy.ndimage
 import xarray as xr
 from examples import city, glskf, rmse
 from hypothesis import given
@@ -16,14 +20,16 @@ import glskf_dist
 from glskf_dist import Config, InputError, Model, writing
 from glskf_dist.cli.main import main
 from glskf_dist.config.matrices import BlockDiagonal
+from glskf_dist.engine import cluster
 from glskf_dist.engine.budget import Budget
 from glskf_dist.engine.folder import Folder
+from glskf_dist.engine.graph import build, call, chunks_of
 from glskf_dist.engine.regrid import Regrid
 from glskf_dist.engine.runner import Runner
 from glskf_dist.io import chunks, publishing, stores
 from glskf_dist.io.locations import location
 from glskf_dist.planning import dry_run
-from glskf_dist.selection import modes
+from glskf_dist.selection import features, intervals, modes
 
 TRUTH, GAPPY, GRAPHS = city(sensors=12, days=8)
 QUICK = {
@@ -58,6 +64,78 @@ def test_out_of_core_gives_the_result_in_memory_whatever_the_chunks(monkeypatch,
     xr.testing.assert_allclose(glskf_dist.impute(GAPPY.chunk(stored), config).compute(), expected, atol=1e-3)
 
 
+def test_task_takes_in_the_steps_that_it_alone_needs():
+    source = da.from_array(np.arange(24.0).reshape(4, 6), chunks=(1, 6)).map_blocks(np.sqrt)
+
+    def products(left, right):
+        return [call(np.multiply, *pair) for pair in zip(*chunks_of(left, right), strict=True)]
+
+    graph, keys = build(products(source + 1, source.T.T * 2), absorb=True)
+    assert [key for key, node in graph.items() if isinstance(node, dask.task_spec.Task)] == keys
+    expected = np.sqrt(np.arange(24.0).reshape(4, 6))
+    np.testing.assert_allclose(np.vstack(dask.get(graph, keys)), (expected + 1) * expected * 2)
+
+
+@pytest.mark.parametrize("fuse", [None, False])
+def test_step_that_several_tasks_need_runs_once(fuse):
+    seen = []
+
+    def note(block):
+        seen.append(block)
+        return block
+
+    source = da.arange(8.0, chunks=2).map_blocks(note, meta=np.empty(0))
+    with dask.config.set({"optimization.fuse.active": fuse}):
+        parts = Runner().compute(*(call(np.copy, block) for block in chunks_of(source - source.mean())[0]))
+    np.testing.assert_allclose(np.concatenate(parts), np.arange(8) - 3.5)
+    assert len(seen) == 4
+
+
+@pytest.mark.parametrize("smooth", [[], [0], [0, 2]])
+def test_features_of_the_intervals_match_filters(smooth):
+    rng = np.random.default_rng(0)
+    filled, observed = rng.standard_normal((70, 3, 9)), rng.random((70, 3, 9)) < 0.5
+    observed[5:65, 1] = False
+    found = list(features.features(filled, observed, np.full((1, 1, 1), 0.5), np.zeros((1, 3, 1)), smooth))
+    distance = np.full(filled.shape, features.REACH)
+    for index in np.ndindex(filled.shape):
+        for axis in smooth:
+            readings = np.flatnonzero(observed[(*index[:axis], slice(None), *index[axis + 1 :])])
+            distance[index] = np.abs(readings - index[axis]).min(initial=distance[index])
+    np.testing.assert_allclose(found[1], np.log(np.maximum(distance, 1)), atol=1e-6)
+    for radius, feature in zip(features.RADII, found[3:5], strict=True):
+        density = scipy.ndimage.uniform_filter(1.0 * observed, 2 * radius + 1, mode="constant", axes=smooth)
+        np.testing.assert_allclose(feature, -np.log(density + 0.05), atol=1e-5)
+
+
+def test_intervals_do_not_depend_on_chunks_or_slabs(monkeypatch):
+    _, gappy, graphs = city(sensors=6, days=4, every=12)
+    config = glskf_dist.fit(gappy, graphs=graphs).config
+    expected = glskf_dist.impute(gappy, config, graphs=graphs)
+    monkeypatch.setattr(intervals, "SLAB_ENTRIES", 30)
+    monkeypatch.setattr(intervals, "MANY_SENSORS", 2)
+    found = glskf_dist.impute(gappy.chunk(sensor=2, time=48), config, graphs=graphs)
+    xr.testing.assert_allclose(found.compute(), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({}, [4, 4, 4]),
+        ({"MKL_NUM_THREADS": "1"}, [1, 1, 1]),
+        ({"OMP_NUM_THREADS": "3", "MKL_NUM_THREADS": "1"}, [3, 3, 1]),
+    ],
+)
+def test_workers_share_the_spare_cores_unless_the_user_set_the_threads(monkeypatch, given, expected):
+    monkeypatch.setattr(cluster, "CPU_COUNT", 8)
+    monkeypatch.setattr(os, "environ", dict(given))
+    with cluster.local_options(2, 1):
+        passed = dask.config.get("distributed.nanny.pre-spawn-environ")
+        os.environ.update(passed)  # as a nanny does
+    assert [int(passed[name]) for name in cluster.BLAS_VARIABLES] == expected
+    assert os.environ == given
+
+
 @pytest.mark.parametrize(("version", "codec"), [(3, "zstd"), (3, None), (2, "gzip")])
 def test_store_of_one_huge_chunk_is_read_in_slabs(tmp_path, monkeypatch, version, codec):
     import numcodecs
@@ -90,7 +168,6 @@ def test_many_sensors_are_learned_and_stored_in_blocks(tmp_path, monkeypatch):
 
 
 def archive(sensors=8600, days=365, **sizes):
-    import dask.array as da
     import pandas as pd
 
     values = da.zeros((sensors, days * 288), chunks=(sizes.get("sensor", -1), sizes.get("time", 288)), dtype="f4")

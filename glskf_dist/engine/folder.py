@@ -16,6 +16,13 @@ from glskf_dist.errors import InputError
 PARTIAL = ".partial-"
 
 
+def write_json(value: Any, file: IO[bytes]) -> None:
+    """One line, piece by piece: settings with learned matrices are many megabytes."""
+    for piece in json.JSONEncoder().iterencode(value):
+        file.write(piece.encode())
+    file.write(b"\n")
+
+
 class Folder:
     """`location` is a path or a URL, with the `storage_options` of a UPath if it has them."""
 
@@ -72,7 +79,7 @@ class Folder:
     def write(self, name: str, header: Mapping[str, Any], arrays: Sequence[np.ndarray] = ()) -> None:
         """A line of JSON, then each array in NumPy's `.npy` format."""
         with self.writer(name) as file:
-            file.write(json.dumps({"arrays": len(arrays), **header}).encode() + b"\n")
+            write_json({"arrays": len(arrays), **header}, file)
             for array in arrays:
                 array = np.require(array, requirements="C")
                 np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))

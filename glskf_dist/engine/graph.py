@@ -17,6 +17,7 @@ import numpy as np
 from dask.optimization import cull
 from dask.task_spec import Alias, Task, TaskRef
 
+from glskf_dist.engine.fusion import absorb_chunks
 from glskf_dist.linalg.allocator import keep_freed_memory
 
 FAN_IN = 8
@@ -133,12 +134,14 @@ class _Builder:
         return TaskRef(self.key(item)) if isinstance(item, Node) else item
 
 
-def build(items: Sequence[Any]) -> tuple[dict[Any, Any], list[Any]]:
-    """The graph of `items`, and their keys in it."""
+def build(items: Sequence[Any], absorb: bool = False) -> tuple[dict[Any, Any], list[Any]]:
+    """The graph of `items`, and their keys in it. With `absorb`, a task computes the chunks that only it reads."""
     builder = _Builder()
     keys = [builder.key(as_task(item)) for item in items]
     for chunks in builder.chunks.values():
         builder.tasks |= cull(chunks[0].graph, [chunk.key for chunk in chunks])[0]
+    if absorb and builder.chunks:
+        absorb_chunks(builder.tasks, set(builder.keys.values()))
     return builder.tasks, keys
 
 

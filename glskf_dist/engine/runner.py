@@ -60,7 +60,9 @@ class Runner:
             return ()
         collections = dask.is_dask_collection(items[0])
         if not self.client:
-            return dask.compute(*items, scheduler=get_sync) if collections else tuple(get_sync(*build(items)))
+            if collections:
+                return dask.compute(*items, scheduler=get_sync)
+            return tuple(get_sync(*build(items, absorb=True)))
         if collections:
             return self._gather(self.client.compute(list(items)))
         return self._gather(self.persist(items)) if len(items) <= BATCH_A_THREAD else self._in_batches(items, doing)
@@ -102,7 +104,7 @@ class Runner:
             return list(self.compute(*items))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the model's matrices, which must travel
-            return list(self.client.get(*build(items), sync=False))
+            return list(self.client.get(*build(items, absorb=True), sync=False))
 
     def total(self, parts: Sequence[Any]) -> Any:
         return self.compute(tree_sum(parts))[0]

@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from glskf_dist.engine.graph import call, chunks_of, tree_sum
+from glskf_dist.engine.graph import call, chunks_of
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
 from glskf_dist.linalg.arrays import Array, namespace, to_host
@@ -19,55 +19,55 @@ class Summary(NamedTuple):
     counts: list[np.ndarray]  # the number of observed values at each index of each mode
 
 
-class _Moments:
-    """Count, mean and squared deviations, which merge without the cancellation of raw sums of squares."""
+class _Tally(NamedTuple):
+    """Mean and squared deviations merge without the cancellation of raw sums of squares."""
 
-    def __init__(self, block: Array) -> None:
-        xp = namespace(block)
-        values = block[~xp.isnan(block)].astype(xp.float64)
-        self.count = int(values.size)
-        self.low, self.high = (float(values.min()), float(values.max())) if self.count else (np.inf, -np.inf)
-        usable = np.isfinite([self.low, self.high]).all()
-        self.mean = float(values.mean()) if usable else 0.0
-        self.squares = float(((values - self.mean) ** 2).sum()) if usable else 0.0
+    readings: int
+    low: float
+    high: float
+    mean: float
+    squares: float
+    counts: np.ndarray  # along every mode, in one vector over all modes
 
-    def __add__(self, other: "_Moments") -> "_Moments":
-        merged = _Moments(np.empty(0))
-        merged.count = self.count + other.count
-        merged.low, merged.high = min(self.low, other.low), max(self.high, other.high)
-        step, share = other.mean - self.mean, other.count / max(merged.count, 1)
-        merged.mean = self.mean + step * share
-        merged.squares = self.squares + other.squares + step**2 * self.count * share
-        return merged
+    def __add__(self, other: Any) -> "_Tally":
+        readings = self.readings + other.readings
+        step, share = other.mean - self.mean, other.readings / max(readings, 1)
+        squares = self.squares + other.squares + step**2 * self.readings * share
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return _Tally(readings, low, high, self.mean + step * share, squares, self.counts + other.counts)
 
 
-def _counts(block: Array, starts: Sequence[int], shape: Sequence[int]) -> np.ndarray:
-    """The block's observed counts along every mode, placed in one vector over all modes."""
-    observed = ~namespace(block).isnan(block)
-    counts = [np.zeros(size) for size in shape]
+def _tally(block: Array, starts: Sequence[int], shape: Sequence[int]) -> _Tally:
+    xp = namespace(block)
+    observed, counts = ~xp.isnan(block), [np.zeros(size) for size in shape]
     for axis, start in enumerate(starts):
         others = tuple(other for other in range(block.ndim) if other != axis)
         counts[axis][start : start + block.shape[axis]] = to_host(observed.sum(axis=others))
-    return np.concatenate(counts)
+    # A block is often a transposed view, which is far faster to read in the order of its memory.
+    order = np.argsort(block.strides, kind="stable")[::-1].tolist()
+    values = block.transpose(order)[observed.transpose(order)].astype(xp.float64)
+    low, high = (float(values.min()), float(values.max())) if values.size else (np.inf, -np.inf)
+    mean = squares = 0.0
+    if np.isfinite([low, high]).all():
+        mean = float(values.mean())
+        values -= mean
+        squares = float(xp.square(values, out=values).sum())
+    return _Tally(int(values.size), low, high, mean, squares, np.concatenate(counts))
 
 
 def scan(values: da.Array, runner: Runner) -> Summary:
-    blocks, edges = chunks_of(values)[0], [np.cumsum([0, *chunks]) for chunks in values.chunks]
-    moments, counts = [], []
-    for block, index in zip(blocks, np.ndindex(values.numblocks), strict=True):
-        starts = [int(edge[position]) for edge, position in zip(edges, index, strict=True)]
-        moments.append(call(_Moments, block))
-        counts.append(call(_counts, block, starts, values.shape))
-    total, counted = runner.compute(tree_sum(moments), tree_sum(counts))
-    if not total.count:
+    starts = [[side.start for side in region] for region in da.core.slices_from_chunks(values.chunks)]
+    blocks = zip(chunks_of(values)[0], starts, strict=True)
+    total = runner.total([call(_tally, block, start, values.shape) for block, start in blocks])
+    if not total.readings:
         raise InputError("the data has no observed value: every entry is NaN; check the variable and its fill value")
     if not np.isfinite([total.low, total.high]).all():
         raise InputError("the data holds infinite values, and only NaN marks a gap; replace them with NaN")
     flat = total.low == total.high
-    units = Units(total.low, 1.0) if flat else Units(total.mean, (total.squares / total.count) ** 0.5)
+    units = Units(total.low, 1.0) if flat else Units(total.mean, (total.squares / total.readings) ** 0.5)
     if not 0 < units.scale < np.inf:
         raise InputError("the variance of the data is beyond the range of float64; change its unit")
-    return Summary(units, np.split(counted, np.cumsum(values.shape)[:-1]))
+    return Summary(units, np.split(total.counts, np.cumsum(values.shape)[:-1]))
 
 
 def _digest(block: np.ndarray) -> bytes:

@@ -1,5 +1,6 @@
 """The labelled result of a fit."""
 
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -24,12 +25,13 @@ def build_result(
 ) -> xr.Dataset:
     """All arrays have the shape and units of `data`."""
     dtype = np.result_type(data.dtype, np.float32)
-    values = lazy(data.data)
+    values, meta = lazy(data.data), np.empty((0,) * data.ndim, dtype)
     values = values.rechunk(data.chunks or global_part.chunks)
     observed = ~da.isnan(values)
 
     def conform(array: da.Array) -> da.Array:
-        array = array.rechunk(values.chunks).astype(dtype)
+        # The solver's modes are in another order, and arithmetic on arrays of two orders is several times slower.
+        array = array.rechunk(values.chunks).map_blocks(partial(np.ascontiguousarray, dtype=dtype), meta=meta)
         return array if wanted is None else da.where(observed | wanted.rechunk(values.chunks), array, np.nan)
 
     def bounded(array: da.Array) -> da.Array:
@@ -45,8 +47,9 @@ def build_result(
         "local_part": local_part if bounded(estimate) is estimate else bounded(estimate) - global_part,
     }
     if half_width is not None:
-        for name, side in (("lower", -1), ("upper", 1)):
-            fields[name] = da.where(observed, values.astype(dtype), bounded(estimate + side * conform(half_width)))
+        half_width = conform(half_width)
+        for name, bound in (("lower", estimate - half_width), ("upper", estimate + half_width)):
+            fields[name] = da.where(observed, values.astype(dtype), bounded(bound))
 
     described = {key: value for key, value in data.attrs.items() if key not in STALE_ATTRIBUTES}
     units = {key: value for key, value in described.items() if key == "units"}

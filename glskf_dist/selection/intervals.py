@@ -5,73 +5,31 @@ readings, how rough the readings near it are, and what level and what sensor it 
 of the held-out errors over their predicted size.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
-import scipy.ndimage
 import scipy.optimize
 
 from glskf_dist.config import Spread
+from glskf_dist.engine.graph import as_array, call
 from glskf_dist.engine.runner import Runner
 from glskf_dist.errors import InputError
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.linalg.arrays import along
 from glskf_dist.model.problem import Units
+from glskf_dist.selection.features import FEATURES_BESIDE_LEVELS, REACH, features
 from glskf_dist.selection.modes import Structure
 
-REACH = 24  # no feature looks further along a mode
-RADII = (2, 10)
 COVERAGES = np.append(np.linspace(0, 0.99, 100), [0.995, 0.999, 1.0])
 LEVEL_KNOTS = (0.0, 0.03, 0.15, 0.5, 0.85, 0.97, 1.0)
 # Limits on the first coefficients: whatever the held-out errors say, intervals widen away from readings.
 LIMITS = [(None, None), (0.1, None), (0.0, None), (0.0, None), (0.0, None)]
-FEATURES_BESIDE_LEVELS = 9
 MOST_ERRORS = 60_000
 MANY_SENSORS = 256
-
-
-def _features(
-    filled: np.ndarray,
-    observed: np.ndarray,
-    company: np.ndarray,
-    offset: np.ndarray,
-    smooth: Sequence[int],
-) -> Iterator[np.ndarray]:
-    """All features but the level. `filled` is standardised, and the next three broadcast against it.
-
-    `company` is the share observed along the coupled mode, and `offset` the log of the entry's usual residual.
-    """
-    filled, seen = filled.astype(np.float32), observed.astype(np.float32)
-    usual = np.exp(offset).astype(np.float32)
-
-    def nearby(values: np.ndarray, radius: int) -> np.ndarray:
-        sizes = [2 * radius + 1 if axis in smooth else 1 for axis in range(filled.ndim)]
-        return np.maximum(scipy.ndimage.uniform_filter(values, sizes, mode="constant"), 0)
-
-    distance, slope = np.full(filled.shape, REACH, dtype=np.float32), np.zeros_like(filled)
-    for axis in smooth:
-        index = along(np.arange(filled.shape[axis], dtype=np.float32), axis, filled.ndim)
-        behind = np.maximum.accumulate(np.where(observed, index, -np.inf), axis=axis)
-        ahead = np.flip(np.minimum.accumulate(np.flip(np.where(observed, index, np.inf), axis), axis=axis), axis)
-        distance = np.minimum(distance, np.minimum(index - behind, ahead - index))
-        steps = np.abs(np.diff(filled, axis=axis))
-        for side in ((1, 0), (0, 1)):
-            slope += np.pad(steps, [side if other == axis else (0, 0) for other in range(filled.ndim)])
-    slope /= 2 * max(len(smooth), 1) * usual
-
-    yield np.ones_like(filled)
-    yield np.log(np.maximum(distance, 1))
-    yield np.broadcast_to(-np.log(company + 0.05), filled.shape)
-    densities = [nearby(seen, radius) for radius in RADII]
-    for density in densities:
-        yield -np.log(density + 0.05)
-    for radius, density in zip(RADII, densities, strict=True):
-        # Far from any reading this falls back to the usual roughness.
-        yield np.log((nearby(slope * seen, radius) + 0.025) / (density + 0.05) + 0.05)
-    yield np.log(nearby(slope, 1) + 0.2)
-    yield np.broadcast_to(offset.astype(np.float32), filled.shape)
+SLAB_ENTRIES = 2**16  # so that the features' temporary arrays stay in the processor's cache
 
 
 def calibrate(
@@ -88,7 +46,7 @@ def calibrate(
     levels = np.quantile(values[observed], LEVEL_KNOTS) if observed.any() else np.zeros(len(LEVEL_KNOTS))
     levels = levels + 1e-6 * (np.arange(len(levels)) - len(levels) // 2)
     training = observed & ~held
-    features = _features(
+    columns = features(
         np.where(training, values, estimate),
         training,
         training.mean(axis=coupled, keepdims=True),
@@ -96,7 +54,7 @@ def calibrate(
         [axis + 1 for axis in structure.smooth],
     )
     hats = [np.interp(estimate[held], levels, hat) for hat in np.eye(len(levels))]
-    design = np.column_stack([*(feature[held] for feature in features), *hats]).astype(float)
+    design = np.column_stack([*(np.broadcast_to(each, held.shape)[held] for each in columns), *hats]).astype(float)
     errors = np.abs(estimate - values)[held].astype(float)
     coefficients = np.zeros(design.shape[1])
     coefficients[1] = LIMITS[1][0]
@@ -151,47 +109,83 @@ def check_spread(spread: Spread, axes: Sequence[Axis]) -> None:
         raise InputError("model.spread was calibrated on data with other modes; remove it, or choose the model anew")
 
 
-def _block_size(filled: np.ndarray, *others: np.ndarray, smooth: list[int], spread: Spread) -> np.ndarray:
-    observed, company, offset = others
-    filled = (filled - spread.centre) / spread.scale
-    weights, by_level = np.split(np.array(spread.coefficients), [FEATURES_BESIDE_LEVELS])
-    total = np.interp(filled, spread.levels, by_level).astype(np.float32)
-    for weight, feature in zip(weights, _features(filled, observed, company, offset, smooth), strict=True):
-        total += np.float32(weight) * feature
-    return np.exp(total).astype(float)
+def _by_level(filled: np.ndarray, levels: Sequence[float], heights: np.ndarray) -> np.ndarray:
+    """`np.interp` in float32. A few ramps cost a fifth of its search."""
+    total, knots = np.full_like(filled, heights[0]), np.array(levels, dtype=np.float32)
+    for low, high, rise in zip(knots[:-1], knots[1:], np.diff(heights), strict=True):
+        total += (filled.clip(low, high) - low) * (rise / (high - low)) if high > low else (filled >= high) * rise
+    return total
 
 
-def _spread_over(array: da.Array, other: da.Array) -> da.Array:
-    """`array` broadcast to the shape and chunks of `other`, with no chunk larger on the way."""
-    chunks = tuple(
-        own if size == 1 else theirs for size, own, theirs in zip(array.shape, array.chunks, other.chunks, strict=True)
-    )
-    return da.broadcast_to(array.rechunk(chunks), other.shape, chunks=other.chunks)
+def _compact(array: np.ndarray) -> np.ndarray:
+    """Undo a broadcast."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides)]
+
+
+def _block_size(
+    values: np.ndarray, estimate: np.ndarray, offset: np.ndarray, company: np.ndarray, smooth: list[int], spread: Spread
+) -> np.ndarray:
+    """In the spread's units, like `estimate`."""
+    weights, heights = np.split(np.array(spread.coefficients, dtype=np.float32), [FEATURES_BESIDE_LEVELS])
+    size = np.empty(values.shape, dtype=np.float32)
+    for slab in _slabs(values.shape, smooth):
+        filled = ((np.ascontiguousarray(values[slab]) - spread.centre) / spread.scale).astype(np.float32, copy=False)
+        observed = ~np.isnan(filled)
+        np.copyto(filled, estimate[slab], where=~observed)
+        total = _by_level(filled, spread.levels, heights)
+        columns = features(filled, observed, _compact(company[slab]), _compact(offset[slab]), smooth)
+        for weight, feature in zip(weights, columns, strict=True):
+            total += weight * feature
+        np.exp(total, out=size[slab])
+    return size
+
+
+def _slabs(shape: Sequence[int], smooth: Sequence[int]) -> list[Any]:
+    """Parts of a block that no feature looks across."""
+    rough = [axis for axis in range(len(shape)) if axis not in smooth]
+    if not rough:
+        return [...]
+    axis = max(rough, key=shape.__getitem__)
+    step = max(1, SLAB_ENTRIES * shape[axis] // int(np.prod(shape)))
+    return [(slice(None),) * axis + (slice(start, start + step),) for start in range(0, shape[axis], step)]
+
+
+def _spread_over(small: np.ndarray, other: da.Array) -> da.Array:
+    """`small` broadcast to the shape and chunks of `other`. No chunk depends on a task that another needs."""
+    whole = np.broadcast_to(small, other.shape)
+    blocks = [whole[region] for region in da.core.slices_from_chunks(other.chunks)]
+    return as_array([call(np.broadcast_to, _compact(b), b.shape) for b in blocks], other.chunks, small.dtype)
 
 
 def half_width(
-    values: da.Array, estimate: da.Array, spread: Spread, axes: Sequence[Axis], coverage: float, runner: Runner
+    values: da.Array,
+    estimate: da.Array,
+    units: Units,
+    spread: Spread,
+    axes: Sequence[Axis],
+    coverage: float,
+    runner: Runner,
 ) -> da.Array:
-    """Half the width of the interval at each entry, in the data's units."""
+    """Half the width of the interval at each entry, in the units of `values`. `estimate` is standardised by `units`."""
     names = [axis.name for axis in axes]
-    smooth = [names.index(name) for name in spread.modes]
+    smooth, coupled = [names.index(name) for name in spread.modes], names.index(spread.coupled)
+    if units != (spread.centre, spread.scale):
+        estimate = estimate * (units.scale / spread.scale) + (units.mean - spread.centre) / spread.scale
     # A chunk must be at least as long as the overlap, and an uncut mode needs none.
-    chunks = {axis: max(2 * REACH, *estimate.chunks[axis]) for axis in smooth}
-    estimate = estimate.rechunk(chunks)
+    estimate = estimate.rechunk({axis: max(2 * REACH, *estimate.chunks[axis]) for axis in smooth})
     values = values.rechunk(estimate.chunks)
-    observed, coupled = ~da.isnan(values), names.index(spread.coupled)
-    company = observed.mean(axis=coupled, keepdims=True, dtype=np.float32)
-    if observed.numblocks[coupled] > 1 and observed.shape[coupled] >= MANY_SENSORS:
+    company = (~da.isnan(values)).mean(axis=coupled, keepdims=True, dtype=np.float32)
+    if values.numblocks[coupled] > 1 and values.shape[coupled] >= MANY_SENSORS:
         # Left lazy, it would make each chunk of the result read a whole row of chunks.
-        company = da.from_array(runner.compute(company)[0], name=False)
-    offset = along(da.from_array(np.array(spread.offsets, dtype=np.float32)), coupled, len(axes))
+        company = _spread_over(runner.compute(company)[0], values)
     size = da.map_overlap(
         partial(_block_size, smooth=smooth, spread=spread),
-        da.where(observed, values, estimate),
-        observed,
-        *(_spread_over(array, values) for array in (company, offset)),
+        values,
+        estimate,
+        _spread_over(along(np.array(spread.offsets, dtype=np.float32), coupled, len(axes)), values),
+        da.broadcast_to(company, values.shape, chunks=values.chunks),
         depth={axis: REACH if axis in smooth and values.numblocks[axis] > 1 else 0 for axis in range(len(axes))},
         boundary="none",
-        meta=np.empty((0,) * len(axes)),
+        meta=np.empty((0,) * len(axes), dtype=np.float32),
     )
-    return size * (spread.scale * float(np.interp(coverage, COVERAGES, spread.quantiles)))
+    return size.astype(values.dtype) * (spread.scale * float(np.interp(coverage, COVERAGES, spread.quantiles)))
