@@ -29,7 +29,7 @@ from glskf_dist.engine.runner import Runner
 from glskf_dist.io import chunks, publishing, stores
 from glskf_dist.io.locations import location
 from glskf_dist.planning import dry_run
-from glskf_dist.selection import features, intervals, modes
+from glskf_dist.selection import choose, features, intervals, modes
 
 TRUTH, GAPPY, GRAPHS = city(sensors=12, days=8)
 QUICK = {
@@ -151,13 +151,15 @@ def test_store_of_one_huge_chunk_is_read_in_slabs(tmp_path, monkeypatch, version
     xr.testing.assert_allclose(opened.compute(), GAPPY, atol=0.006)
 
 
-def test_many_sensors_are_learned_and_stored_in_blocks(tmp_path, monkeypatch):
+@pytest.mark.parametrize("searched", [20, 10])
+def test_many_sensors_are_learned_and_stored_in_blocks(tmp_path, monkeypatch, searched):
     truth, gappy, graphs = city(sensors=60, days=6, every=12)
     mixed = np.random.default_rng(0).permutation(60)
     truth, gappy = truth[mixed], gappy[mixed]
     whole = glskf_dist.impute(gappy, graphs=graphs)
     for name, value in (("EIGEN_LIMIT", 40), ("GROUP_SIZES", (20, 20)), ("SMALLEST_BLOCK", 10), ("STORED_ENTRIES", 1)):
         monkeypatch.setattr(modes, name, value)
+    monkeypatch.setattr(choose, "SEARCHED", searched)
     monkeypatch.setattr(Budget, "holds", lambda *_: False)
     result = glskf_dist.impute(gappy, graphs=graphs, output=tmp_path / "out.zarr").compute()
     assert rmse(result["filled"], truth, gappy) < 1.15 * rmse(whole["filled"], truth, gappy)

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,11 +11,12 @@ import dask.array as da
 import numpy as np
 
 from glskf_dist.config import Config, ModelSettings, SolverSettings
-from glskf_dist.engine.graph import Call, as_task, call
+from glskf_dist.engine.graph import Call, call
 from glskf_dist.engine.regrid import Blocks
 from glskf_dist.engine.scan import Summary
 from glskf_dist.engine.shelf import Shelf
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.kernels.partition import split_graph
 from glskf_dist.selection import automatic, folds, modes, profiles
 from glskf_dist.selection.export import in_blocks, local_terms
 from glskf_dist.selection.learner import NOISE_FLOOR
@@ -22,6 +24,7 @@ from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_window
 
 LARGE = 2**24  # entries
 LARGE_CG_TOL = 5e-3  # its error is a hundredth of the fill's own, at half the time of the default
+SEARCHED = 128  # indices of a coupled mode that is in groups
 
 log = logging.getLogger("glskf_dist")
 
@@ -88,14 +91,25 @@ def _fit_lengths(sample: Sample, model: ModelSettings, axes: Sequence[Axis]) -> 
     return profiles.fit_lengths(model, sample.values, axes)
 
 
+def _searched_part(axis: Axis, group: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Neighbours in `group`, with many readings. The search is one task, and all other workers wait for it."""
+    count = math.ceil(len(group) / SEARCHED)
+    if count == 1:
+        return group
+    edges = axis.graph.edges[group][:, group] if axis.graph else None
+    parts = np.array_split(np.arange(len(group)), count) if edges is None else split_graph(edges, count)
+    return max((group[part] for part in parts), key=lambda part: counts[part].sum())
+
+
 def _automatic(subject: Subject, config: Config) -> Choice:
     axes, given, entries = subject.axes, config.model, config.search.sample_size
     pilot = subject.pilot(entries)
     structure = subject.run(modes.find_structure, pilot, subject.axes_in(pilot[0]), [axis.size for axis in axes])
     coupled = structure.coupled
     groups = modes.coupled_groups(axes[coupled], coupled in structure.smooth)
-    # The search proper runs on the group with the most readings. All groups share its windows on the other modes.
-    groups.sort(key=lambda group: -subject.summary.counts[coupled][group].sum())
+    # The search proper runs in the group with the most readings. All groups share its windows on the other modes.
+    counts = subject.summary.counts[coupled]
+    groups.sort(key=lambda group: -counts[group].sum())
     first = modes.learning_windows(axes, structure, groups[0], subject.summary, entries)
     whole = [
         len(indices) == (len(groups[0]) if place == coupled else axes[place].size)
@@ -109,18 +123,23 @@ def _automatic(subject: Subject, config: Config) -> Choice:
 
     tile = " x ".join(f"{len(indices)} {axis.name}" for axis, indices in zip(axes, first[0], strict=True))
     log.info("search: learning the model on %d tile(s) of %s", len(first) * len(groups), tile)
-    setting = setting_of(groups[0])
-    finding = subject.run(automatic.search, first, setting)
+    searched, narrowed = groups[0], first
+    if len(groups) > 1:
+        searched = _searched_part(axes[coupled], groups[0], counts)
+        narrowed = [[*window[:coupled], searched, *window[coupled + 1 :]] for window in first]
+    setting = setting_of(searched)
+    finding = subject.run(automatic.search, narrowed, setting)
     blocks = [modes.stored_blocks(axes[coupled], group) for group in groups]
     if not whole[coupled]:
         blocks = [[np.arange(len(first[0][coupled]))]]
-    learned = in_blocks(finding.learner, blocks[0])
-    if others := groups[1:]:
+    done = int(len(searched) == len(groups[0]))
+    learned = in_blocks(finding.learner, blocks[0]) if done else []
+    if others := groups[done:]:
         windows = [[others if place == coupled else [part] for place, part in enumerate(window)] for window in first]
-        shared = as_task(finding)
+        (shared,) = subject.shelf.runner.persist([finding])  # or each batch of tasks would carry a copy
         jobs = [
             call(automatic.learn_group, sample, setting_of(group), shared, parts)
-            for sample, group, parts in zip(subject.samples(windows), others, blocks[1:], strict=True)
+            for sample, group, parts in zip(subject.samples(windows), others, blocks[done:], strict=True)
         ]
         learned += itertools.chain(*subject.shelf.runner.compute(*jobs, doing="search: groups"))
     groups = [group[block] for group, parts in zip(groups, blocks, strict=True) for block in parts]
