@@ -10,6 +10,7 @@ import xarray as xr
 from glskf_dist.config import Config
 from glskf_dist.engine.checkpoint import Checkpoint
 from glskf_dist.engine.folder import Folder
+from glskf_dist.engine.heap import trim_heap
 from glskf_dist.errors import InputError
 from glskf_dist.io.locations import Location, absolute, is_local
 from glskf_dist.io.locks import Lock
@@ -86,15 +87,19 @@ def impute_to_store(
         folder.remove("scratch")
         checkpoint.clear()
         remove(claim.folder / DRAFT)
+    trim_heap()
     return open_dataset(output)
 
 
 def _fill(run: Run, claim: Claim, mark: str) -> None:
     fitted = run.fit()
+    trim_heap()
     result = run.result(fitted).assign_attrs(glskf_input=mark)
     if isinstance(run.config.fill.where, xr.DataArray):
         result.attrs["unstored_mask"] = 1  # an update could not honour it
     stored = StoredModel.of(fitted.layout, fitted.subject.summary.units, fitted.solution.factors)
+    del fitted  # its matrices are in the result's settings by now
+    trim_heap()
     store = write_store(result, {GROUP: stored.to_dataset()}, claim.folder / DRAFT, run.runner)
     (claim.folder / DRAFT / PUBLISHED).write_text(mark)
     if claim.target.suffix.lower() in NETCDF_SUFFIXES:

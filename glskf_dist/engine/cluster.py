@@ -19,6 +19,7 @@ JOIN_SECONDS = 10
 CONNECT_TIMEOUT = "distributed.comm.timeouts.connect"
 WAIT_FOR_WORKER_SECONDS = 600
 BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+HEAPS = "MALLOC_ARENA_MAX"
 
 log = logging.getLogger("glskf_dist")
 
@@ -31,9 +32,13 @@ def local_options(workers: int, threads: int) -> Iterator[dict[str, Any]]:
     """
     given = {name: value for name in BLAS_VARIABLES if (value := os.environ.get(name))}
     others = next(iter(given.values()), max(1, CPU_COUNT // (workers * threads)))
+    # Else each of Zarr's threads gets a heap of its own, and what one has freed is of no use to the others.
+    environment = dict.fromkeys(BLAS_VARIABLES, others) | given | {HEAPS: os.environ.get(HEAPS, threads)}
+    unset = [name for name in environment if not os.environ.get(name)]
     settings = {
-        "distributed.nanny.pre-spawn-environ": dict.fromkeys(BLAS_VARIABLES, others) | given,
+        "distributed.nanny.pre-spawn-environ": environment,
         "distributed.worker.profile.enabled": False,  # only a dashboard would show it, and its history grows
+        "distributed.admin.tick.interval": "500ms",  # at the default of 20 ms, an idle driver takes from the workers
     }
     try:
         with dask.config.set(settings):
@@ -47,7 +52,7 @@ def local_options(workers: int, threads: int) -> Iterator[dict[str, Any]]:
             }
     finally:
         # Dask sets them in this process too, where the next cluster would take them for the user's.
-        for name in set(BLAS_VARIABLES) - set(given):
+        for name in unset:
             os.environ.pop(name, None)
 
 

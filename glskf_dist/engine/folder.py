@@ -14,12 +14,14 @@ from fsspec.implementations.local import LocalFileSystem
 from glskf_dist.errors import InputError
 
 PARTIAL = ".partial-"
+PIECE = 2**20  # characters
 
 
 def write_json(value: Any, file: IO[bytes]) -> None:
     """One line, piece by piece: settings with learned matrices are many megabytes."""
     for piece in json.JSONEncoder().iterencode(value):
-        file.write(piece.encode())
+        for start in range(0, len(piece), PIECE):
+            file.write(piece[start : start + PIECE].encode())
     file.write(b"\n")
 
 

@@ -14,6 +14,7 @@ from distributed import KilledWorker, default_client, wait
 
 from glskf_dist.config import SolverSettings
 from glskf_dist.engine.graph import build, tree_sum
+from glskf_dist.engine.heap import trim_heap
 from glskf_dist.errors import ClusterError
 
 BATCH_A_THREAD = 8  # tasks
@@ -76,6 +77,7 @@ class Runner:
             start = len(results) + size
             batch, ahead = ahead, self.persist(items[start : start + size]) if start < len(items) else []
             results += self._gather(batch)
+            trim_heap()
             if doing and time.monotonic() - spoke > REPORT_SECONDS:
                 log.info("%s: %d of %d", doing, len(results), len(items))
                 spoke = time.monotonic()
