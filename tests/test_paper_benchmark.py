@@ -53,7 +53,7 @@ def paper(data, monkeypatch, capsys):
 
 
 def test_every_task_runs_once_and_partial_results_do_not_pass(paper, data):
-    options = "--case seattle-fibre-0.7 house256-random-0.1 house256-random-0.2 foreman-*0.2 *-patch-0.2"
+    options = "--case seattle-fibre-0.7 house256-text house256-random-0.2 foreman-*0.2 *-patch-0.2"
     options += " --method glslocal paper matern52-terms2"
     status, tables, _ = paper(options)
     runs = pd.read_csv(data / "out/runs.csv")
@@ -80,6 +80,11 @@ def test_scores_follow_their_definitions(paper, data, monkeypatch):
     assert run["mae"] == pytest.approx(error[~seen[0]].mean())
     assert run["rmse"] == pytest.approx(np.sqrt((error[~seen[0]] ** 2).mean()))
     assert run["psnr"] == pytest.approx(-10 * np.log10((error[..., :-1] ** 2).mean(axis=(0, 1))).mean())
+
+
+def test_the_automatic_model_is_run_and_scored(paper, data):
+    assert paper("--case house256-random-0.2 --method automatic")[0] == 3
+    assert pd.read_csv(data / "out/runs.csv")["psnr"].item() > 25  # a constant fill gives 11 dB
 
 
 def test_a_run_claimed_by_another_process_is_left_to_it(paper, data):

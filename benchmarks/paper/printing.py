@@ -20,9 +20,10 @@ SECTIONS = {
     ),
     "images": (
         "Images",
-        "PSNR/SSIM, with the paper's in brackets: the same images at the same sizes, though neither its copies nor "
-        "its random masks. The text and the stripes are not the paper's, so its figures do not apply to them. "
-        "Demosaicing uses Bayer's RGGB; the paper names no pattern.",
+        "PSNR/SSIM, with the paper's in brackets: the same images at the same sizes, under other random masks. "
+        "The text and the stripes are not the paper's, so its figures do not apply to them. "
+        "Demosaicing uses Bayer's RGGB; the paper names no pattern, and its figure for House256 repeats that for "
+        "stripes.",
     ),
     "video": (
         "Video",
