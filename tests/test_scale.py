@@ -1,5 +1,6 @@
 """What makes large runs possible, on small data: files instead of memory, plans, groups, odd chunks and URLs."""
 
+import gc
 import itertools
 import json
 import os
@@ -23,7 +24,7 @@ from glskf_dist.config.matrices import BlockDiagonal
 from glskf_dist.engine import cluster
 from glskf_dist.engine.budget import Budget
 from glskf_dist.engine.folder import Folder
-from glskf_dist.engine.graph import build, call, chunks_of
+from glskf_dist.engine.graph import Call, build, call, chunks_of
 from glskf_dist.engine.regrid import Regrid
 from glskf_dist.engine.runner import Runner
 from glskf_dist.io import chunks, publishing, stores
@@ -134,6 +135,16 @@ def test_workers_share_the_spare_cores_unless_the_user_set_the_threads(monkeypat
         os.environ.update(passed)  # as a nanny does
     assert [int(passed[name]) for name in cluster.BLAS_VARIABLES] == expected
     assert os.environ == given
+
+
+def test_scheduler_of_a_local_cluster_lets_go_of_finished_tasks():
+    def held():
+        gc.collect()
+        return sum(isinstance(item, Call) and item.function is np.negative for item in gc.get_objects())
+
+    with cluster.local_cluster(1, threads=1) as client:
+        assert Runner(client).compute(*(call(np.negative, number) for number in range(400)))[-1] == -399
+        assert held() < 100
 
 
 @pytest.mark.parametrize(("version", "codec"), [(3, "zstd"), (3, None), (2, "gzip")])

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +20,7 @@ JOIN_SECONDS = 10
 CONNECT_TIMEOUT = "distributed.comm.timeouts.connect"
 WAIT_FOR_WORKER_SECONDS = 600
 BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+TRANSITIONS = 1000
 HEAPS = "MALLOC_ARENA_MAX"
 
 log = logging.getLogger("glskf_dist")
@@ -39,6 +41,7 @@ def local_options(workers: int, threads: int) -> Iterator[dict[str, Any]]:
         "distributed.nanny.pre-spawn-environ": environment,
         "distributed.worker.profile.enabled": False,  # only a dashboard would show it, and its history grows
         "distributed.admin.tick.interval": "500ms",  # at the default of 20 ms, an idle driver takes from the workers
+        "distributed.admin.low-level-log-length": 10,  # the log of messages holds every task, with its matrices
     }
     try:
         with dask.config.set(settings):
@@ -74,6 +77,7 @@ def local_cluster(
         ) as cluster,
         Client(cluster) as client,
     ):
+        cluster.scheduler.transition_log = deque(maxlen=TRANSITIONS)  # it is small, and `client.story` reads it
         log.info("local cluster: %d workers, %d threads each", workers, threads)
         yield client
 
