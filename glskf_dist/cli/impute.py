@@ -10,7 +10,7 @@ from glskf_dist.engine.budget import Budget
 from glskf_dist.engine.runner import Runner
 from glskf_dist.io import media
 from glskf_dist.io.publishing import check_apart
-from glskf_dist.io.reading import split_name
+from glskf_dist.io.reading import file_in
 from glskf_dist.planning import dry_run
 
 log = logging.getLogger("glskf_dist")
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output, overwrite = arguments.output, arguments.overwrite
-    check_apart(output, [split_name(split_name(path)[0])[0] for _, path in arguments.graph])
+    check_apart(output, [file_in(path) for _, path in arguments.graph])
     arguments.overwrite = may_replace(output, overwrite)
     if arguments.dry_run:
         arguments.output = None

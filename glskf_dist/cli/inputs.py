@@ -14,7 +14,7 @@ from glskf_dist.errors import InputError
 from glskf_dist.io import sources
 from glskf_dist.io.graphs import read_graph
 from glskf_dist.io.options import CHOICES, Reading, flag
-from glskf_dist.io.stores import NETCDF_SUFFIXES, pick_variable, settings_of
+from glskf_dist.io.stores import pick_variable, read_config
 from glskf_dist.planning import check_input
 
 FILES_HELP = "tables (CSV, TSV, Parquet, xlsx, pandas HDF5), a glob or folder of them, or one file that holds an array"
@@ -118,11 +118,7 @@ def add_input(parser: argparse.ArgumentParser) -> None:
 
 
 def _config(arguments: argparse.Namespace) -> Config:
-    path, config = arguments.config, Config()
-    if path is not None:
-        config = (
-            settings_of(path) if path.is_dir() or path.suffix.lower() in NETCDF_SUFFIXES else Config.from_toml(path)
-        )
+    config = Config() if arguments.config is None else read_config(arguments.config)
     fill = {key: getattr(arguments, key) for key in ("min", "max", "max_gap", "where", "coverage")}
     merged = vars(config.fill) | {key: value for key, value in fill.items() if value is not None}
     solver = config.solver if arguments.seed is None else replace(config.solver, seed=arguments.seed)

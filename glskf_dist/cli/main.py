@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from glskf_dist.cli.commands import command_parser
 from glskf_dist.cli.progress import show_progress
-from glskf_dist.errors import InputError
+from glskf_dist.errors import InputError, one_line
 
 
 def _module(command: str) -> ModuleType:
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with show_progress():
             return _module(arguments.command).run(arguments) or 0
     except InputError as error:
-        print(f"glskf: error: {' '.join(str(error).split())}", file=sys.stderr)
+        print(f"glskf: error: {one_line(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("glskf: interrupted", file=sys.stderr)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from glskf_dist.config import FillSettings
 from glskf_dist.io.layout import lazy
+from glskf_dist.io.names import RESULT_NAMES
 
 # These describe how the input was packed or what it held, and would be false of the result.
 STALE_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "actual_range")
@@ -60,5 +61,4 @@ def build_result(
 
 def clashing_names(data: xr.DataArray) -> list[str]:
     """Coordinates or dimensions of `data` that have the name of a result variable."""
-    names = ("filled", "observed", "global_part", "local_part", "lower", "upper")
-    return [name for name in names if name in data.coords or name in data.dims]
+    return [name for name in RESULT_NAMES if name in data.coords or name in data.dims]

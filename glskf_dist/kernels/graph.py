@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 
 from glskf_dist.config import Kernel
 from glskf_dist.kernels.axis import Graph
@@ -86,6 +85,8 @@ def _largest_in_rows(matrix: Any) -> Any:
 
 def graph_of_places(latitude: np.ndarray, longitude: np.ndarray) -> Graph:
     """Each place joined to its nearest few, by distance in km. A place without coordinates is isolated."""
+    from scipy.spatial import KDTree
+
     size, known = len(latitude), np.flatnonzero(np.isfinite(latitude) & np.isfinite(longitude))
     if len(known) < 2:
         return Graph(scipy.sparse.csr_array((size, size)), holds_distances=True)

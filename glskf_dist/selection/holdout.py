@@ -5,7 +5,7 @@ Real gaps are sorted into four classes, and each class gets its share of the hel
 """
 
 import numpy as np
-import scipy.ndimage
+import scipy  # its submodules load on first use
 
 CHANCE = 1e-4  # a run of gaps less likely than this under scatter counts as a shape
 SHAPES_SAMPLED = 300

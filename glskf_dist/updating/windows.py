@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.optimize
+import scipy  # its submodules load on first use
 import xarray as xr
 
 from glskf_dist.config import Config, Kernel, KernelSum, ModelSettings
