@@ -21,6 +21,7 @@ from glskf_dist.engine.runner import Runner
 from glskf_dist.engine.shelf import Shelf
 from glskf_dist.errors import InputError
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.linalg import compiled
 from glskf_dist.model.problem import Units, build_problem
 
 PACKAGES = ("glskf-dist", "numpy", "scipy", "pandas", "xarray", "zarr", "dask", "distributed")
@@ -35,6 +36,7 @@ class Environment(NamedTuple):
     versions: dict[str, str]  # those that a worker must share with the driver
     gpu_versions: dict[str, str]
     blas: dict[str, int]  # the threads of each library
+    compiled: bool  # whether the optional C loops have loaded
     gpus: list[str]
     no_gpu: str  # why there is none
 
@@ -68,7 +70,7 @@ def environment() -> Environment:
         gpus, no_gpu = device_names(), ""
     except InputError as error:
         gpus, no_gpu = [], str(error.__context__).strip().partition("\n")[0]
-    return Environment(socket.gethostname(), CPU_COUNT, versions, gpu_versions, blas, gpus, no_gpu)
+    return Environment(socket.gethostname(), CPU_COUNT, versions, gpu_versions, blas, bool(compiled.loops), gpus, no_gpu)
 
 
 def _models() -> list[dict[str, Any]]:

@@ -12,6 +12,12 @@ def test_doctor_reports_this_process(capsys):
         assert expected in report
 
 
+def test_doctor_says_when_the_compiled_loops_are_missing(capsys, monkeypatch):
+    monkeypatch.setattr("glskf_dist.linalg.compiled.loops", None)
+    assert main(["doctor"]) == 0
+    assert "C loops:  not in use" in capsys.readouterr().out
+
+
 def test_doctor_fails_when_asked_for_a_gpu_that_is_not_there(capsys, monkeypatch):
     def refuse():
         raise RuntimeError("no driver")

@@ -36,6 +36,7 @@ def _cause(error: BaseException) -> str:
 
 def _show_machine(found: Environment) -> None:
     _line("BLAS", ", ".join(f"{name} on {threads} thread(s)" for name, threads in found.blas.items()) or "not known")
+    _line("C loops", "in use" if found.compiled else "not in use (they need a C compiler at the install, and AVX2)")
     _line("GPUs", ", ".join(found.gpus) or f"none ({found.no_gpu})")
     if found.gpu_versions:
         _line("CUDA", _listed(found.gpu_versions))
