@@ -70,7 +70,9 @@ def environment() -> Environment:
         gpus, no_gpu = device_names(), ""
     except InputError as error:
         gpus, no_gpu = [], str(error.__context__).strip().partition("\n")[0]
-    return Environment(socket.gethostname(), CPU_COUNT, versions, gpu_versions, blas, bool(compiled.loops), gpus, no_gpu)
+    return Environment(
+        socket.gethostname(), CPU_COUNT, versions, gpu_versions, blas, bool(compiled.loops), gpus, no_gpu
+    )
 
 
 def _models() -> list[dict[str, Any]]:

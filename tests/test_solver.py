@@ -1,5 +1,8 @@
 """The two steps of ALS against the paper's closed forms, and the driver's promises."""
 
+import json
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import oracle
@@ -10,6 +13,7 @@ from examples import EXACT, field, glskf, rmse
 
 import glskf_dist
 from glskf_dist import Config, ConvergenceWarning
+from glskf_dist.engine import als
 from glskf_dist.engine.budget import TILE_ENTRIES, Budget
 from glskf_dist.engine.plan import plan_tiles
 from glskf_dist.engine.runner import Runner
@@ -156,6 +160,41 @@ def test_planner_cuts_where_there_is_no_halo_and_keeps_an_empirical_mode_whole()
     plan = plan_tiles([288, 365, 500], build_problem(model, axes, Units(0, 1)), Budget(2, 1, 2**34, 4), {})
     assert (plan.grid[0], plan.grid[2]) == (1, 1)
     assert plan.entries <= TILE_ENTRIES
+
+
+def test_planner_spares_a_halo_if_the_tile_fits_but_keeps_the_cuts_of_an_older_checkpoint():
+    axes = [Axis(name, 250) for name in "abc"]
+    problem = build_problem(glskf("abc").model, axes, Units(0, 1))
+    roomy = replace(ONE, uncut_limit=Budget.of(Runner(), "float32").uncut_limit)
+    assert plan_tiles([250] * 3, problem, roomy, {}).grid == (1, 1, 1)
+    for budget in (ONE, replace(roomy, memory=2**31), replace(roomy, workers=2)):
+        plan = plan_tiles([250] * 3, problem, budget, {})
+        assert plan.overhead > 1 and plan.entries < 250**3
+
+
+def test_solves_are_loose_and_preconditioners_rebuilt_only_while_an_empirical_covariance_moves(monkeypatch):
+    gappy, built, build = 5 * field((3, 40, 40), missing=0.8)[1], [], local.neighbour_root
+    monkeypatch.setattr(local, "neighbour_root", lambda *arguments: built.append(1) or build(*arguments))
+    settings = glskf("bc").to_dict()
+    settings["model"]["local"][0]["modes"]["a"] = {"kind": "empirical"}
+    settings["model"] |= {"rank": 1, "gamma": 1.0}
+    result = glskf_dist.impute(gappy, settings)
+    residuals = [residual for residual in json.loads(result.attrs["history"])["cg_residual"] if residual]
+    assert residuals[0] > Config().solver.cg_tol >= residuals[-1]
+    assert 0 < len(built) < len(residuals) - 1
+    monkeypatch.setattr(als, "LOOSEST", 1)
+    assert abs(glskf_dist.impute(gappy, settings)["filled"] - result["filled"]).max() < 3e-3 * gappy.std()
+
+
+def test_fit_that_settles_on_a_loose_solve_only_finishes_that_solve(monkeypatch):
+    gappy, settings = 30 * field((3, 40, 40), missing=0.8)[1], glskf("bc", solver={"tol": 0.02}).to_dict()
+    settings["model"]["local"][0]["modes"]["a"] = {"kind": "empirical"}
+    settings["model"] |= {"rank": 1, "gamma": 1.0}
+    loose = glskf_dist.fit(gappy, settings)
+    monkeypatch.setattr(als, "LOOSEST", 1)
+    tight = glskf_dist.fit(gappy, settings)
+    assert len(loose.history) == len(tight.history) + 1
+    assert loose.history["objective"].iloc[-1] == pytest.approx(tight.history["objective"].iloc[-1], rel=0.01)
 
 
 def test_graph_mode_is_cut_along_the_roads_whatever_the_order_of_its_labels():

@@ -30,7 +30,7 @@ SAVE_SECONDS = 1  # between checkpoints of the global stage, whose sweeps may ta
 LINEAGE_SWEEPS = 10
 NEAR_THE_END = 4  # times tol: after such a change the next sweep may be the last, which needs a full solve
 SHARE_OF_CHANGE = 0.03
-LOOSEST = 40  # times cg_tol
+LOOSEST = 30  # times cg_tol
 
 log = logging.getLogger("glskf_dist")
 
@@ -84,11 +84,14 @@ class _Fit:
         return self.local.state if self.local else None
 
     @property
+    def settled(self) -> bool:
+        return bool(self.history) and self.history[-1].change <= self.settings.tol
+
+    @property
     def warming(self) -> bool:
         """Whether the next sweep fits the global part alone."""
-        settings, settled = self.settings, self.history and self.history[-1].change <= self.settings.tol
-        due = self.problem.rank and len(self.history) < min(settings.warmup, settings.max_sweeps - 1)
-        return not self.problem.terms or bool(due and not settled and not self.local)
+        due = self.problem.rank and len(self.history) < min(self.settings.warmup, self.settings.max_sweeps - 1)
+        return not self.problem.terms or bool(due and not self.settled and not self.local)
 
     @property
     def stuck(self) -> bool:
@@ -98,7 +101,7 @@ class _Fit:
     def converged(self) -> bool:
         if not self.history or self.outcome.residual > self.settings.cg_tol or (self.problem.terms and not self.local):
             return False
-        return self.history[-1].change <= self.settings.tol or self.problem.is_one_solve
+        return self.settled or self.problem.is_one_solve
 
     def factor_step(self, rho: float, relaxation: float = 1.0) -> None:
         tensor, factors, known = self.tensor, self.factors, self.problem.known_factors
@@ -195,7 +198,7 @@ def _sweep(fit: _Fit, checkpoint: Checkpoint | None) -> None:
     else:
         if fit.local is None:
             fit.begin_local_part(fit.factors)
-        else:
+        elif not fit.settled:  # else only a loose local solve is left to finish
             if problem.rank:
                 fit.factor_step(problem.rho)
             if problem.is_empirical:
