@@ -30,7 +30,7 @@ SAVE_SECONDS = 1  # between checkpoints of the global stage, whose sweeps may ta
 LINEAGE_SWEEPS = 10
 NEAR_THE_END = 4  # times tol: after such a change the next sweep may be the last, which needs a full solve
 SHARE_OF_CHANGE = 0.03
-LOOSEST = 30  # times cg_tol
+LOOSEST = 10  # times cg_tol
 
 log = logging.getLogger("glskf_dist")
 
