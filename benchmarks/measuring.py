@@ -30,7 +30,7 @@ def _peak(process: psutil.Process) -> int:
 
 def glskf(*arguments: object) -> Usage:
     start, peaks, used = time.perf_counter(), {}, {}
-    with subprocess.Popen([sys.executable, "-m", "glskf_dist", *map(str, arguments)]) as command:
+    with subprocess.Popen([Path(sys.executable).with_name("glskf"), *map(str, arguments)]) as command:
         driver = psutil.Process(command.pid)
         while True:
             with suppress(psutil.Error, OSError, IndexError):

@@ -11,7 +11,14 @@ from methods import methods_of
 from published import FIGURES, has_papers_size
 from verdicts import Verdict
 
-TITLES = {"lrtf": "LRTF", "lktf": "LKTF", "glslocal": "GLSlocal", "paper": "Paper's settings", "automatic": "Automatic"}
+TITLES = {
+    "validated": "With rho validated",
+    "lrtf": "LRTF",
+    "lktf": "LKTF",
+    "glslocal": "GLSlocal",
+    "paper": "Paper's settings",
+    "automatic": "Automatic",
+}
 SECTIONS = {
     "traffic": (
         "Traffic",

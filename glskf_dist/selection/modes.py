@@ -14,7 +14,7 @@ from glskf_dist.selection.sample import MOST_TILES, Sample, Window, place_window
 
 SHORTEST_SMOOTH = 8
 SHORTEST_WINDOW = 14  # of a repeated mode: two weeks, where it counts days
-GROUP_SIZES = (128, 384)
+GROUP_SIZES = (128, 256)
 SMALLEST_BLOCK = 32
 STORED_ENTRIES = 2**20  # of one term's matrix on the coupled mode: more sensors get smaller groups
 CYCLE_SHARE = 0.1

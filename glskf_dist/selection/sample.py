@@ -37,14 +37,17 @@ def shrink(shape: Sequence[int], least: Sequence[int], entries: int) -> list[int
 
 
 def place_windows(summary: Summary, lengths: Sequence[int], count: int) -> list[Window]:
-    """Up to `count` windows, spread evenly through the observed values."""
+    """Up to `count` windows, spread evenly through the observed values.
+
+    They start at multiples of their lengths, so one more day of an archive rarely moves them, or the model with them.
+    """
     count = min(count, math.prod(len(counts) // length for counts, length in zip(summary.counts, lengths, strict=True)))
     windows: list[Window] = [[] for _ in range(count)]
     for axis, (counts, length) in enumerate(zip(summary.counts, lengths, strict=True)):
         centres = np.searchsorted(np.cumsum(counts), (np.arange(count) + 0.5) / count * counts.sum())
         # Modes take their stops in different orders, so that the windows do not line up on a diagonal.
         for window, centre in zip(windows, np.roll(centres, axis), strict=True):
-            window.append(np.arange(length) + np.clip(centre - length // 2, 0, len(counts) - length))
+            window.append(np.arange(length) + min(centre // length * length, len(counts) - length))
     return windows
 
 
