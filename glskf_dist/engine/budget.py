@@ -26,7 +26,7 @@ class Budget:
     memory: int  # of the smallest worker, or of its GPU if that is less, in bytes
     itemsize: int
     device_memory: int = 0  # of the smallest GPU, if the tiles are solved on GPUs
-    uncut_limit: int = 0  # entries. A checkpoint's plan that lacks it was cut without regard to it.
+    uncut_limit: int = 0  # entries; zero in a checkpoint of version 1
 
     @classmethod
     def of(cls, runner: Runner, dtype: str, device: str = "cpu") -> "Budget":

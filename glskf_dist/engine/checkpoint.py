@@ -11,7 +11,7 @@ import numpy as np
 from glskf_dist.engine.folder import Folder
 from glskf_dist.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORDS = ("run", "choice", "plan", "fit", "inside")
 TILES = "local-"
 

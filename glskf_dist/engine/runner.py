@@ -63,7 +63,9 @@ class Runner:
         if not self.client:
             if collections:
                 return dask.compute(*items, scheduler=get_sync)
-            return tuple(get_sync(*build(items, absorb=True)))
+            graph, keys = build(items, absorb=True)
+            # Ordering a graph of one task takes as long as a small task does.
+            return (graph[keys[0]](),) if len(graph) == len(keys) == 1 else tuple(get_sync(graph, keys))
         if collections:
             return self._gather(self.client.compute(list(items)))
         return self._gather(self.persist(items)) if len(items) <= BATCH_A_THREAD else self._in_batches(items, doing)

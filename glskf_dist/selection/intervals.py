@@ -11,7 +11,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import scipy.optimize
+import scipy  # it loads `optimize` on first use, which an update never comes to
 
 from glskf_dist.config import Spread
 from glskf_dist.engine.graph import as_array, call
