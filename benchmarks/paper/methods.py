@@ -46,7 +46,6 @@ class Method:
     stretch: float = 1  # of the factors' length scales
     family: str = "matern32"
     terms: int = 1
-    printed_rho: bool = True  # else validation on the observed values chooses it
     other_reading: bool = False  # of the two places where the paper's text and tables disagree
 
 
@@ -54,9 +53,7 @@ def methods_of(case: Case) -> dict[str, Method]:
     if case.pattern == "demo":
         return {name: Method(name) for name in ("paper", "automatic")}
     if case.task != "sensitivity":
-        # The paper validated rho on its own clips, whose pixels are not ours.
-        validated = {"validated": Method("paper", printed_rho=False)} if case.task == "video" else {}
-        return {name: Method(name) for name in (*ABLATIONS, "paper")} | validated | {"automatic": Method("automatic")}
+        return {name: Method(name) for name in (*ABLATIONS, "paper", "automatic")}
     paper, families = Method("paper"), ("matern32", "matern52", "squared_exponential")
     return {
         **{f"{name}-rank{rank}": Method(name, rank) for name in ("paper", "lrtf", "lktf") for rank in (5, 10, 15, 20)},
@@ -102,7 +99,7 @@ def settings(case: Case, method: Method) -> dict[str, Any]:
     model["rank"] = 0 if method.model == "glslocal" else method.rank or (20 if road else 10)
     # The paper tunes LRTF's weight and does not print it, so that rho is left to validation on the observed values.
     if method.model in ("paper", "lktf"):
-        model |= {"rho": rho} if method.printed_rho else {}
+        model["rho"] = rho
         model["factors"] = ({"sensor": {"kind": "graph"}} if road else {}) | {
             mode: _kernel(case, method, length_scale=length * method.stretch)
             for mode, (length, _, _) in LENGTHS[case.data].items()

@@ -11,14 +11,7 @@ from methods import methods_of
 from published import FIGURES, has_papers_size
 from verdicts import Verdict
 
-TITLES = {
-    "validated": "With rho validated",
-    "lrtf": "LRTF",
-    "lktf": "LKTF",
-    "glslocal": "GLSlocal",
-    "paper": "Paper's settings",
-    "automatic": "Automatic",
-}
+TITLES = {"lrtf": "LRTF", "lktf": "LKTF", "glslocal": "GLSlocal", "paper": "Paper's settings", "automatic": "Automatic"}
 SECTIONS = {
     "traffic": (
         "Traffic",
