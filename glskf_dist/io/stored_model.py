@@ -12,7 +12,6 @@ from glskf_dist.io.layout import Layout
 from glskf_dist.io.locations import Location
 from glskf_dist.io.stores import open_dataset
 from glskf_dist.kernels.axis import Graph
-from glskf_dist.model.problem import Units
 
 GROUP = "model"
 FORMAT_VERSION = 1
@@ -26,10 +25,6 @@ class StoredModel:
     scale: float
     factors: dict[str, np.ndarray]
     graphs: dict[str, Graph]
-
-    @property
-    def units(self) -> Units:
-        return Units(self.mean, self.scale)
 
     @classmethod
     def of(cls, layout: Layout, units: Sequence[float], factors: Sequence[Sequence[np.ndarray]]) -> "StoredModel":

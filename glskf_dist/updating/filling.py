@@ -20,7 +20,7 @@ from glskf_dist.io.controls import wanted_cells
 from glskf_dist.io.locations import Location
 from glskf_dist.io.publishing import Claim
 from glskf_dist.io.stored_model import StoredModel
-from glskf_dist.model.problem import build_problem
+from glskf_dist.model.problem import Units, build_problem
 from glskf_dist.running import RESULT_VERSION, Fitted, Run
 from glskf_dist.selection.choose import Subject
 from glskf_dist.updating.background import Background, residual_scale, usual_global_part
@@ -70,7 +70,9 @@ class Filler:
             run = self._run(merged.readings(window.seen), config, merged.dim)
             subject = run.subject(run.layouts[0])
             if self.stored:
-                subject = replace(subject, summary=subject.summary._replace(units=self.stored.units))
+                subject = replace(
+                    subject, summary=subject.summary._replace(units=Units(self.stored.mean, self.stored.scale))
+                )
             return run.result(self._solve(run, subject, run.config.model, merged.dim)).isel(revised)
         if config.fill.max_gap is not None:  # a gap may reach beyond the revised days
             seen = merged.readings(window.seen)
@@ -92,10 +94,12 @@ class Filler:
 
     def _solve_with_background(self, run: Run, merged: Merged, stored: StoredModel) -> Fitted:
         """The global part on the days of `run`, then the local part on those days and the pseudo-days."""
-        (layout,), model, (mean, scale) = run.layouts, self.config.model, stored.units
+        (layout,), model, (mean, scale) = run.layouts, self.config.model, (stored.mean, stored.scale)
         assert layout.grid
         # No scan: the units are known, and these days may hold no reading at all.
-        subject = Subject(layout.to_tensor(run.data.data), None, layout.axes, Summary(stored.units, []), run.shelf)
+        subject = Subject(
+            layout.to_tensor(run.data.data), None, layout.axes, Summary(Units(mean, scale), []), run.shelf
+        )
         values, global_part, amplitude = subject.values, None, None
         if model.rank:
             # The prior draws each day toward the usual one, so a day with few readings or none keeps its shape.
