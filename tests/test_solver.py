@@ -197,6 +197,13 @@ def test_fit_that_settles_on_a_loose_solve_only_finishes_that_solve(monkeypatch)
     assert loose.history["objective"].iloc[-1] == pytest.approx(tight.history["objective"].iloc[-1], rel=0.01)
 
 
+def test_small_gamma_beside_an_empirical_covariance_leaves_the_global_part_alive():
+    gappy, settings = 50 * field((3, 30, 30), missing=0.9)[1], glskf("bc").to_dict()
+    settings["model"]["local"][0]["modes"]["a"] = {"kind": "empirical"}
+    settings["model"] |= {"rho": 20.0, "gamma": 0.1}
+    assert glskf_dist.impute(gappy, settings)["global_part"].std() > 0.3 * gappy.std()
+
+
 def test_graph_mode_is_cut_along_the_roads_whatever_the_order_of_its_labels():
     order = np.random.default_rng(0).permutation(60)
     road = (np.eye(60, k=1) + np.eye(60, k=-1))[order][:, order]

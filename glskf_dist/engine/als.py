@@ -24,6 +24,7 @@ from glskf_dist.model.factors import CovariancePrior, Factor, Prior, balance, in
 from glskf_dist.model.problem import Problem
 
 EMPIRICAL_SHRINKAGE = 0.1
+MOST_NOISE = 200  # times gamma. A warm-up that assumes more can shrink the CP part to zero, where it would stay.
 SMALL_FIT = 2**20  # entries
 OVER_RELAXATION = 1.6  # any step below twice the exact one still lowers the objective
 SAVE_SECONDS = 1  # between checkpoints of the global stage, whose sweeps may take milliseconds
@@ -194,7 +195,7 @@ def _sweep(fit: _Fit, checkpoint: Checkpoint | None) -> None:
         # An empirical covariance will grow to the residual's variance, so the warm-up weighs the prior against
         # noise of that size. Else the CP part overfits, and the joint sweeps undo that only slowly.
         noise = fit.misfit / fit.observed * problem.units.scale**2 / problem.gamma if problem.is_empirical else 0.0
-        fit.factor_step(problem.rho * (1 + noise), OVER_RELAXATION if len(fit.history) >= 2 else 1.0)
+        fit.factor_step(problem.rho * (1 + min(noise, MOST_NOISE)), OVER_RELAXATION if len(fit.history) >= 2 else 1.0)
     else:
         if fit.local is None:
             fit.begin_local_part(fit.factors)
