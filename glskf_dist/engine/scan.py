@@ -51,7 +51,8 @@ def _tally(block: Array, starts: Sequence[int], shape: Sequence[int]) -> _Tally:
     if np.isfinite([low, high]).all():
         mean = float(values.mean())
         values -= mean
-        squares = float(xp.square(values, out=values).sum())
+        values *= values
+        squares = float(values.sum())
     return _Tally(int(values.size), low, high, mean, squares, np.concatenate(counts))
 
 
