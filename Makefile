@@ -17,10 +17,10 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-.venv/.installed: pyproject.toml
+.venv/.installed: pyproject.toml glskf_dist/linalg/_loops.c $(wildcard glskf_dist/linalg/loops/*.h)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet uv
-	$(INSTALL) --editable .
+	$(INSTALL) --reinstall-package glskf-dist --editable .
 	touch $@
 
 .venv/.installed-dev: .venv/.installed

@@ -25,9 +25,8 @@ from glskf_dist.model.local import LocalSystem, Workspace
 SHAPE = {"frame": 64, "row": 512, "col": 512}
 OPERATIONS = 920  # an entry: two contractions with 210 column pairs and 20 columns
 SWEEP_LIMIT, CG_LIMIT = 2, 12
-SHARES = (0.05, 0.1, 0.2, 0.5)  # observed
+SHARES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)  # observed
 SWEEP_SHARES = (0.1, 0.9)  # the first skips the gaps, and the second is all GEMMs
-JUDGED = (0.05, 0.1, 0.2)  # the paper's sampling rates for pictures
 GAMMA, STEPS = 0.01, 10
 
 
@@ -72,7 +71,7 @@ def main() -> bool:
     for share in SHARES:
         step = cg_seconds(values, draws < share)
         print(f"CG iteration, {share:.0%} observed: {step * nanoseconds:.1f} ns an entry, {step / copy:.1f} copies")
-        met &= share not in JUDGED or step / copy <= CG_LIMIT
+        met &= step / copy <= CG_LIMIT
     return met
 
 

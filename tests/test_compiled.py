@@ -2,8 +2,10 @@
 
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import oracle
 import pytest
 import scipy.linalg
 from examples import field, glskf
@@ -12,8 +14,11 @@ from hypothesis import strategies as st
 
 import glskf_dist
 from glskf_dist.linalg import compiled
-from glskf_dist.linalg.arrays import sparse_beside
-from glskf_dist.linalg.neighbours import NEIGHBOURS
+from glskf_dist.linalg.covariance import Stationary, identity, to_dense
+from glskf_dist.linalg.neighbours import DENSE_SHARE, neighbour_root
+from glskf_dist.linalg.readings import Readings
+from glskf_dist.linalg.roots import DiagonalRoot
+from glskf_dist.model.local import LocalSystem, Workspace
 
 CPU = Path("/proc/cpuinfo")
 pytestmark = pytest.mark.skipif(
@@ -21,6 +26,7 @@ pytestmark = pytest.mark.skipif(
     reason="the loops need a C compiler and AVX2",
 )
 befores, sizes, reaches = st.integers(1, 3), st.integers(6, 140), st.integers(0, 150)
+shares = st.sampled_from([0.02, 0.3, 0.6, 0.95, 1])
 
 
 def between_nans(values):
@@ -46,12 +52,47 @@ def test_convolution_matches_dense_matrix_and_writes_only_its_result(before, siz
     assert np.isnan(out.base[[0, 2]]).all()
 
 
-@given(before=befores, size=sizes, reach=reaches, count=st.integers(0, 200))
-def test_convolution_at_places_matches_dense_matrix(before, size, reach, count):
-    rng = np.random.default_rng(size)
-    (column, dense), tensor = band(size, reach, rng), between_nans(rng.standard_normal((before, size)))
-    places = rng.integers(tensor.size, size=count)
-    np.testing.assert_allclose(compiled.convolve_at(tensor, column, places), (tensor @ dense).take(places), atol=1e-4)
+def some_readings(shape, share, rng):
+    observed = rng.random(shape) < share
+    observed.flat[rng.integers(observed.size)] = True
+    return observed, Readings(observed), between_nans(rng.standard_normal(observed.sum()))
+
+
+@given(size=st.integers(1, 700), share=shares)
+def test_padding_matches_boolean_indexing(size, share):
+    observed, readings, vector = some_readings(size, share, np.random.default_rng(size))
+    out = between_nans(np.ones(size))
+    assert compiled.pad(vector, readings.bits, out)
+    assert (out[observed] == vector).all() and not out[~observed].any() and np.isnan(out.base[[0, 2]]).all()
+
+
+@example(shape=(2, 130, 70), down=9, along=30, share=0.5, whole=False)
+@given(
+    shape=st.tuples(befores, st.integers(1, 90), st.integers(1, 140)),
+    down=st.integers(0, 12),
+    along=reaches,
+    share=shares,
+    whole=st.booleans(),
+)
+def test_convolution_of_planes_matches_dense_matrices_at_the_readings(shape, down, along, share, whole):
+    rng = np.random.default_rng(shape)
+    (first, left), (second, right) = band(shape[1], down, rng), band(shape[2], along, rng)
+    observed, readings, base = some_readings(shape, share, rng)
+    tensor, out = rng.standard_normal(shape) * (whole | observed), between_nans(base)
+    source = between_nans(tensor if whole else tensor[observed])
+    energy = compiled.convolve_planes(source, shape, [first, second], readings.bits, base, 0.3, out)
+    np.testing.assert_allclose(out, (left @ tensor @ right)[observed] + 0.3 * base, atol=3e-4)
+    assert energy == pytest.approx(out.astype(float) @ base, rel=1e-4, abs=1e-2)
+    assert np.isnan(out.base[[0, 2]]).all()
+
+
+@given(size=st.integers(1, 5000))
+def test_combination_matches_numpy(size):
+    first, second = np.random.default_rng(size).standard_normal((2, size))
+    target, expected = between_nans(first), 0.5 * first - 2 * second
+    assert compiled.combine(target, 0.5, -2, between_nans(second)) == pytest.approx(expected @ expected, rel=1e-4)
+    np.testing.assert_allclose(target, expected, atol=1e-5)
+    assert np.isnan(target.base[[0, 2]]).all()
 
 
 @given(before=befores, size=sizes, after=st.just(1) | st.integers(2, 140), width=st.integers(32, 130))
@@ -73,16 +114,43 @@ def test_mix_matches_matmul(before, size, after):
     assert np.isnan(out.base[[0, 2]]).all()
 
 
-@given(count=st.integers(1, 50))
-def test_gram_product_matches_dense_matrix(count):
-    rng, width = np.random.default_rng(count), NEIGHBOURS + 1
-    vector, columns = between_nans(rng.standard_normal(count)), rng.integers(count, size=count * width, dtype=np.int32)
-    starts = np.arange(count + 1, dtype=np.int32) * width
-    root = sparse_beside(rng.standard_normal(count * width), columns, starts, vector)
-    dense = root.toarray()
-    np.testing.assert_allclose(compiled.gram_product(root, vector), dense.T @ dense @ vector, atol=1e-4)
-    root.indices[-1] = count
-    assert compiled.gram_product(root, vector) is None
+def two_terms(shape, rng):
+    mixing = rng.standard_normal((shape[0], shape[0] + 2))
+    smooth = [Stationary(oracle.kernel("matern32", np.arange(size), 3)[0], size) for size in shape[1:]]
+    return [[mixing @ mixing.T, *smooth], [identity(shape[0]), identity(shape[1]), smooth[1]]]
+
+
+@example(shape=(3, 70, 90), share=0.8)
+@example(shape=(1, 200, 40), share=0.6)
+@given(shape=st.tuples(befores, st.integers(1, 30), st.integers(2, 40)), share=shares)
+def test_preconditioner_is_that_of_the_array_code(shape, share):
+    rng = np.random.default_rng(shape)
+    (_, readings, vector), products = some_readings(shape, share, rng), two_terms(shape, rng)
+    root, out = neighbour_root(products, 0.05, readings, np.empty(shape, dtype=np.float32)), between_nans(vector)
+    assert isinstance(root, DiagonalRoot) == (len(vector) >= DENSE_SHARE * readings.entries)
+    matrix = neighbour_root(products, 0.05, readings, np.empty(shape)).matrix
+    expected, found = matrix.T @ (matrix @ vector), root.gram(vector, readings, out)
+    assert found.vector is out and np.isnan(out.base[[0, 2]]).all()
+    np.testing.assert_allclose(out, expected, atol=3e-3 * abs(expected).max())
+    assert found.energy == pytest.approx(out.astype(float) @ vector, rel=1e-4)
+    with mock.patch.object(compiled, "loops", None):  # as on a worker without them
+        np.testing.assert_allclose(root.gram(vector, readings, None).vector, out, atol=1e-5 * abs(expected).max())
+
+
+@pytest.mark.parametrize("share", [0.2, 0.9])
+@pytest.mark.parametrize("scale", [1e-8, 1, 1e8])
+def test_local_solve_satisfies_the_dense_system_in_any_units(share, scale):
+    rng, shape = np.random.default_rng(0), (3, 8, 200)
+    observed, _, rhs = some_readings(shape, share, rng)
+    tapered = Stationary(scale * oracle.kernel("matern32", np.arange(9), 3)[0] * np.linspace(1, 0.1, 9), 200)
+    products = [[*product[:2], tapered] for product in two_terms(shape, rng)]
+    system = LocalSystem(products, 0.05 * scale, observed.astype(np.float32))
+    assert system.root is not None
+    dual = Workspace(system, rhs).solve(rhs, 1e-5)[0]
+    padded = np.zeros(shape)
+    padded[observed] = dual
+    image = sum(np.einsum("ai,bj,ck,ijk->abc", *map(to_dense, product), padded, optimize=True) for product in products)
+    assert np.linalg.norm(image[observed] + 0.05 * scale * dual - rhs) < 1e-3 * np.linalg.norm(rhs)
 
 
 def test_loops_decline_what_they_cannot_do():
@@ -90,8 +158,18 @@ def test_loops_decline_what_they_cannot_do():
     for other in (tensor.astype(float), tensor[:, :, ::2], tensor[:, :, :5].copy(), tensor[:, :5].copy()):
         assert not compiled.convolve(other, column, np.empty_like(other))
     assert not compiled.convolve(tensor, column, tensor[:1].copy())
-    for place in (-1, tensor.size):
-        assert compiled.convolve_at(tensor, column, np.array([0, place])) is None
+    _, readings, vector = some_readings(tensor.shape, 0.3, np.random.default_rng(0))
+    short, bits = vector[1:].copy(), readings.bits
+    assert not compiled.pad(short, bits, tensor) and not compiled.pad(vector, bits[:-1], tensor)
+    assert compiled.convolve_planes(tensor, tensor.shape, [column, column], bits, short, 1, short.copy()) is None
+    assert compiled.combine(vector, 1, 1, short) is None
+    root = neighbour_root(two_terms(tensor.shape, np.random.default_rng(0)), 0.1, readings, tensor).matrix
+    root.indices[0] = 1
+    assert compiled.gram_by_rows(root, vector, vector.copy()) is None
+    weights = np.zeros((2, 2, compiled.CHUNK), dtype=np.float16)
+    for offsets, fits in (([1], True), ([0], False), ([tensor.size], False), ([1, 2], False)):
+        found = compiled.gram_by_diagonals(weights, np.array(offsets), 1, bits, vector, vector.copy(), tensor.size)
+        assert (found is not None) == fits
     assert compiled.contract(tensor, np.ones((20, 40))) is None
     assert compiled.contract(0 * tensor, np.ones((21, 41))) is None
 
@@ -111,4 +189,4 @@ def test_fit_is_the_same_without_the_loops(monkeypatch):
     with_loops = glskf_dist.impute(gappy, config)["filled"]
     monkeypatch.setattr(compiled, "loops", None)
     assert abs(glskf_dist.impute(gappy, config)["filled"] - with_loops).max() < 1e-3 * gappy.std()
-    assert used >= {"convolve", "convolve_at", "contract", "gram_product"}
+    assert used >= {"convolve", "convolve_planes", "contract", "combine", "pad", "neighbour_rows", "gram_by_rows"}

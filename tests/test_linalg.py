@@ -12,6 +12,7 @@ from glskf_dist.linalg.covariance import Stationary, eigenpairs, identity, neigh
 from glskf_dist.linalg.gaps import GapSystem
 from glskf_dist.linalg.kronecker import KroneckerSum
 from glskf_dist.linalg.neighbours import neighbour_root
+from glskf_dist.linalg.readings import Readings
 from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
 
 shapes = st.lists(st.integers(1, 6), min_size=2, max_size=4)
@@ -61,12 +62,12 @@ def test_kronecker_sum_matches_dense_matrix_and_keeps_its_input(shape, terms):
     products = [[forms[rng.integers(4)](size) for size in shape] for _ in range(terms)]
     tensor = rng.standard_normal(shape)
     tensor.flags.writeable = False
-    expected = sum(oracle.kron([to_dense(matrix) for matrix in product]) for product in products) @ tensor.ravel()
-    matrix, places = KroneckerSum(products, tensor), np.arange(0, tensor.size, 3)
-    np.testing.assert_allclose(matrix.multiply(tensor).ravel(), expected, atol=1e-10)
-    np.testing.assert_allclose(
-        matrix.multiply_at(tensor, places, matrix.workspace(tensor)), expected[places], atol=1e-10
-    )
+    dense = sum(oracle.kron([to_dense(matrix) for matrix in product]) for product in products)
+    matrix, observed = KroneckerSum(products, tensor), np.arange(tensor.size) % 3 == 0
+    np.testing.assert_allclose(matrix.multiply(tensor).ravel(), dense @ tensor.ravel(), atol=1e-10)
+    vector, readings = tensor.ravel()[observed], Readings(observed.reshape(shape))
+    found = matrix.multiply_at(vector, readings, 0.5, np.zeros(shape), matrix.workspace(tensor), vector.copy())
+    np.testing.assert_allclose(found.vector, dense[observed][:, observed] @ vector + 0.5 * vector, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +119,8 @@ def test_completion_through_the_gaps_is_the_conditional_mean(channels):
 
 def test_neighbour_root_is_the_exact_inverse_for_a_markov_series():
     rng, series = np.random.default_rng(0), oracle.kernel("exponential", np.arange(40), 6)
-    observed = np.flatnonzero(rng.random((3, 40)) < 0.7)
-    root = neighbour_root([[identity(3), series]], 1e-12, observed, np.empty((3, 40))).toarray()
+    readings = Readings(rng.random((3, 40)) < 0.7)
+    root = neighbour_root([[identity(3), series]], 1e-12, readings, np.empty((3, 40))).matrix.toarray()
+    observed = readings.places
     system = np.kron(np.eye(3), series)[observed][:, observed]
     np.testing.assert_allclose(root @ system @ root.T, np.eye(len(observed)), atol=1e-6)

@@ -117,15 +117,6 @@ def cached_runs(array: Array) -> list[slice]:
     return pieces(array.size, CACHED_RUN if on_host(array) else array.size)
 
 
-def add_scaled(target: Array, scale: Scalar, other: Array) -> None:
-    """Add `scale` times `other` in place. A long vector goes in runs, so that the product stays in the cache."""
-    if target.ndim > 1 or not on_host(target):
-        target += scale * other
-        return
-    for run in cached_runs(target):
-        target[run] += scale * other[run]
-
-
 def along(vector: Array, axis: int, ndim: int) -> Array:
     """`vector` shaped to broadcast along one axis of a tensor."""
     return vector.reshape([-1 if mode == axis else 1 for mode in range(ndim)])

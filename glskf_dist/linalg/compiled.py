@@ -1,11 +1,15 @@
 """The optional loops of _loops.c. Each function declines what it cannot do, and its caller then uses NumPy."""
 
+import itertools
+import math
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from glskf_dist.linalg.arrays import Array, on_host
+from glskf_dist.linalg.covariance import Covariance, Stationary
 
 loops: Any
 try:
@@ -17,28 +21,21 @@ SPARSE_SHARE = 0.25  # of nonzero entries, up to which a loop over them beats a 
 FEWEST_COLUMNS = 32  # with fewer, finding those entries costs more than it saves
 PROBE_STEP = 101
 FEW_ROWS = 4
+SPARE_BYTES, CHUNK = 8, 512  # as in loops/
 
 
-def _suits(tensor: Array) -> bool:
-    return bool(loops) and on_host(tensor) and tensor.dtype == np.float32 and tensor.flags.c_contiguous
+def suits(*arrays: Array) -> bool:
+    return bool(loops) and all(on_host(a) and a.dtype == np.float32 and a.flags.c_contiguous for a in arrays)
 
 
 def convolve(tensor: Array, column: np.ndarray, out: Array) -> bool:
     """Multiply the middle of three axes by the symmetric Toeplitz matrix that starts with `column`, into `out`."""
-    return _suits(tensor) and _suits(out) and loops.convolve(tensor, column.astype(np.float32), out, *tensor.shape[1:])
-
-
-def convolve_at(tensor: Array, column: np.ndarray, places: Array) -> Array | None:
-    """The same on the last axis, at the flat indices `places` only."""
-    if not _suits(tensor):
-        return None
-    out, places = np.empty(len(places), dtype=np.float32), np.ascontiguousarray(places, dtype=np.int64)
-    return out if loops.convolve_at(tensor, column.astype(np.float32), out, places, tensor.shape[-1]) else None
+    return suits(tensor, out) and loops.convolve(tensor, column.astype(np.float32), out, *tensor.shape[1:])
 
 
 def contract(tensor: Array, matrix: Array) -> Array | None:
     """Sum the middle of three axes against the rows of `matrix`, if the tensor is mostly zero."""
-    if not _suits(tensor) or matrix.shape[1] < FEWEST_COLUMNS:
+    if not suits(tensor) or matrix.shape[1] < FEWEST_COLUMNS:
         return None
     probe = tensor.reshape(-1)[::PROBE_STEP]
     if np.count_nonzero(probe) > SPARSE_SHARE * len(probe):
@@ -50,13 +47,80 @@ def contract(tensor: Array, matrix: Array) -> Array | None:
 
 def mix(tensor: Array, matrix: Array, out: Array) -> bool:
     """Multiply the middle of three axes by a square matrix of a few rows, into `out`."""
-    suits = len(matrix) <= FEW_ROWS and _suits(tensor) and _suits(out)
-    return suits and loops.mix(tensor, np.ascontiguousarray(matrix, dtype=np.float32), out, *tensor.shape[1:])
+    fits = len(matrix) <= FEW_ROWS and suits(tensor, out)
+    return fits and loops.mix(tensor, np.ascontiguousarray(matrix, dtype=np.float32), out, *tensor.shape[1:])
 
 
-def gram_product(root: Any, vector: Array) -> Array | None:
-    """G' G times `vector`, for a square CSR matrix G that stores five entries in every row."""
-    if not (_suits(vector) and _suits(root.data) and root.indices.dtype == np.int32):
+def combine(target: Array, own: float, scale: float, other: Array) -> float | None:
+    """Set `target` to `own` times itself plus `scale` times `other`, and return its squared norm."""
+    return loops.combine(target, own, scale, other) if suits(target, other) else None
+
+
+def pack(observed: np.ndarray) -> np.ndarray:
+    """The `bits` that the functions below take: one for each entry of a tensor, set at its readings."""
+    return np.append(np.packbits(observed, bitorder="little"), np.zeros(SPARE_BYTES, dtype=np.uint8))
+
+
+def pad(vector: Array, bits: np.ndarray, out: Array) -> bool:
+    """Put a vector over the readings into the tensor `out`, with zeros in the gaps."""
+    return suits(vector, out) and loops.pad(vector, bits, out)
+
+
+def convolve_planes(
+    source: Array,
+    shape: Sequence[int],
+    columns: Sequence[np.ndarray],
+    bits: np.ndarray,
+    base: Array,
+    scale: float,
+    out: Array,
+) -> float | None:
+    """Multiply the last two axes by Toeplitz matrices, and put that at the readings, plus `scale` `base`, in `out`.
+
+    `source` is a tensor of `shape`, or a vector over its readings. Returns the inner product of `out` and `base`.
+    """
+    if not suits(source, base, out):
         return None
-    out = np.empty_like(vector)
-    return out if loops.gram_product(root.data, root.indices, vector, out) else None
+    first, second = (column.astype(np.float32) for column in columns)
+    return loops.convolve_planes(source, first, second, bits, base, scale, out, math.prod(shape), *shape[-2:])
+
+
+def neighbour_rows(
+    products: Sequence[Sequence[Covariance]],
+    gamma: float,
+    bits: np.ndarray,
+    offsets: np.ndarray,
+    scale: float,
+    weights: np.ndarray,
+    columns: np.ndarray | None = None,
+) -> bool:
+    """`scale` times the G of neighbours.py: by rows, or without `columns` by diagonals into zero `weights`."""
+    tables, values, start = [], [], 0
+    for matrix in itertools.chain(*products):
+        if isinstance(matrix, Stationary):
+            values.append(matrix.entries(np.arange(1 - matrix.size, matrix.size), np.array(0)))
+            tables.append((start + matrix.size - 1, -1))
+        elif isinstance(matrix, np.ndarray):
+            values.append(matrix.ravel())
+            tables.append((start, len(matrix)))
+        else:
+            return False
+        start += len(values[-1])
+    shape = [matrix.shape[0] for matrix in products[0]]
+    covariance = np.array(shape, dtype=np.int64), np.array(tables, dtype=np.int64), np.concatenate(values, dtype=float)
+    out = weights, bytearray() if columns is None else columns
+    return loops.neighbour_rows(*covariance, gamma, bits, offsets.astype(np.int64), scale, *out)
+
+
+def gram_by_rows(root: Any, vector: Array, out: Array) -> float | None:
+    """G' G times `vector`, for the matrix of a `RowRoot` with five entries a row. Returns their inner product."""
+    fits = suits(vector, out, root.data) and root.indices.dtype == np.int32
+    return loops.gram_by_rows(root.data, root.indices, vector, out) if fits else None
+
+
+def gram_by_diagonals(
+    weights: np.ndarray, offsets: np.ndarray, scale: float, bits: np.ndarray, vector: Array, out: Array, entries: int
+) -> float | None:
+    """`scale` times the same, for the parts of a `DiagonalRoot`."""
+    lags = offsets.astype(np.int64)
+    return loops.gram_by_diagonals(weights, lags, scale, bits, vector, out, entries) if suits(vector, out) else None

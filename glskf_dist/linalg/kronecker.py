@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
-from operator import add
+from functools import cache
 
 import numpy as np
 
 from glskf_dist.linalg import compiled
 from glskf_dist.linalg.arrays import Array, namespace, on_host
 from glskf_dist.linalg.bands import Banded
+from glskf_dist.linalg.cg import Image, add_scaled
 from glskf_dist.linalg.covariance import Covariance, Stationary, weighted_sum
 from glskf_dist.linalg.operators import ModeOperator, cheapest, mode_product
+from glskf_dist.linalg.readings import Readings
 
-FEW_PLACES = 0.6  # of all entries
-
+Step = tuple[int, ModeOperator]  # an axis, and what multiplies it
 Product = Sequence[Covariance]  # one covariance for each mode; a term's weight is folded into one of them
 
 
@@ -30,7 +30,7 @@ class KroneckerSum:
     """The matrix K_R: a sum over terms of the Kronecker product of one covariance a mode."""
 
     def __init__(self, products: Sequence[Product], like: Array) -> None:
-        self.terms: list[list[tuple[int, ModeOperator]]] = []
+        self.terms: list[list[Step]] = []
         self.cost = 0.0
         for product in products:
             # Multiples of the identity cost no pass of their own: they scale the first real matrix.
@@ -51,23 +51,41 @@ class KroneckerSum:
             total += _apply(term, tensor, spare)
         return total
 
-    def multiply_at(self, tensor: Array, places: Array, buffers: Sequence[Array]) -> Array:
-        """The product at the flat indices `places`. If they are few, a band on the last axis is applied only there."""
-        parts = []
-        for *leading, (axis, operator) in self.terms:
-            partial, part = _apply(leading, tensor, buffers), None
-            few = len(places) <= FEW_PLACES * tensor.size
-            if few and axis == tensor.ndim - 1 and isinstance(operator, Banded) and operator.column is not None:
-                part = compiled.convolve_at(partial, operator.column, places)
-            parts.append(mode_product(operator, partial, axis, buffers[0]).take(places) if part is None else part)
-        return reduce(add, parts)
+    def multiply_at(
+        self, vector: Array, readings: Readings, ridge: float, padded: Array, buffers: Sequence[Array], spare: Array
+    ) -> Image:
+        """(O K_R O' + ridge I) times a vector over the readings. The result may be written to `spare`.
+
+        `padded` is a tensor that is zero in the gaps, and may be left holding `vector`.
+        """
+        pad, total, scale = cache(lambda: readings.pad(vector, padded)), vector, ridge
+        for term in self.terms:
+            (leading, columns), energy = _split_planes(term, padded.ndim), None
+            if columns and compiled.suits(vector):
+                source = _apply(leading, pad(), buffers) if leading else vector
+                out = np.empty_like(spare) if total is spare else spare
+                energy = compiled.convolve_planes(source, padded.shape, columns, readings.bits, total, scale, out)
+            if energy is None:
+                out = readings.take(_apply(term, pad(), buffers))
+                add_scaled(out, scale, total)
+            total, scale = out, 1.0
+        return Image(total, energy if len(self.terms) == 1 else None)
 
     @staticmethod
     def workspace(tensor: Array) -> list[Array]:
         return [namespace(tensor).empty(tensor.shape, dtype=tensor.dtype) for _ in range(3)]
 
 
-def _apply(steps: Sequence[tuple[int, ModeOperator]], tensor: Array, buffers: Sequence[Array]) -> Array:
+def _split_planes(term: Sequence[Step], ndim: int) -> tuple[Sequence[Step], list[np.ndarray] | None]:
+    """If the last axis has a stationary band: the other steps, and the columns of the last two axes."""
+    bands = {axis: step.column for axis, step in term if isinstance(step, Banded) and step.column is not None}
+    if ndim < 2 or ndim - 1 not in bands:
+        return term, None
+    leading = [(axis, step) for axis, step in term if axis < ndim - 2 or axis not in bands]
+    return leading, [bands.get(ndim - 2, np.ones(1)), bands[ndim - 1]]
+
+
+def _apply(steps: Sequence[Step], tensor: Array, buffers: Sequence[Array]) -> Array:
     """The steps in turn, between two buffers. The last one writes to `buffers[1]`."""
     for done, (axis, operator) in enumerate(steps):
         tensor = mode_product(operator, tensor, axis, buffers[(len(steps) - done) % 2])

@@ -11,13 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from glskf_dist.linalg import compiled
 from glskf_dist.linalg.arrays import Array, cached_runs, namespace, sparse_beside
 from glskf_dist.linalg.covariance import DENSE_LIMIT, Covariance, Stationary, to_dense
 from glskf_dist.linalg.kronecker import Product
+from glskf_dist.linalg.readings import Readings
+from glskf_dist.linalg.roots import DiagonalRoot, Root, RowRoot
 
 NEIGHBOURS = 4
 MOST_OFFSETS = 96
 OFFSETS_RANKED = 5000
+DENSE_SHARE = 0.52  # of the entries observed, from which diagonals are faster than rows
+LARGEST_HALF = 1024  # G's diagonal is at most gamma^-1/2; it is scaled to this, well within half precision
 
 Reader = Callable[[Array, Array], Array]
 
@@ -102,19 +107,38 @@ def _rows(readers: Sequence[Sequence[Reader]], gamma: float, members: Array, ind
     return weights
 
 
-def neighbour_root(products: Sequence[Product], gamma: float, observed: Array, like: Array) -> Array:
-    """G, beside `like`. `observed` holds the sorted flat indices of the readings in a tensor shaped as `like`."""
-    xp, count, width = namespace(like), len(observed), NEIGHBOURS + 1
+def _by_rows(weights: Array, columns: Array, like: Array) -> RowRoot:
+    starts = namespace(like).arange(len(weights) + 1, dtype=np.int32) * (NEIGHBOURS + 1)
+    return RowRoot(sparse_beside(weights.ravel(), columns.ravel(), starts, like))
+
+
+def _compiled_root(
+    products: Sequence[Product], gamma: float, readings: Readings, offsets: np.ndarray, like: Array
+) -> Root | None:
+    if len(readings) >= DENSE_SHARE * readings.entries:
+        weights = np.zeros((-(-readings.entries // compiled.CHUNK), len(offsets) + 1, compiled.CHUNK), dtype=np.float16)
+        scale = LARGEST_HALF * gamma**0.5
+        done = compiled.neighbour_rows(products, gamma, readings.bits, offsets, scale, weights)
+        return DiagonalRoot(weights, offsets, scale) if done else None
+    weights, columns = (np.empty((len(readings), NEIGHBOURS + 1), dtype=dtype) for dtype in (np.float32, np.int32))
+    done = compiled.neighbour_rows(products, gamma, readings.bits, offsets, 1.0, weights, columns)
+    return _by_rows(weights, columns, like) if done else None
+
+
+def neighbour_root(products: Sequence[Product], gamma: float, readings: Readings, like: Array) -> Root:
+    """G, beside the tensor `like`."""
+    xp, observed, width = namespace(like), readings.places, NEIGHBOURS + 1
     products = [
         [m if isinstance(m, Stationary) or m.shape[0] > DENSE_LIMIT else to_dense(m) for m in product]
         for product in products
     ]
-    offsets = _offsets(products, like.shape, min(MOST_OFFSETS, width * like.size // count))
+    offsets = _offsets(products, like.shape, min(MOST_OFFSETS, width * like.size // len(readings)))
+    if compiled.suits(like) and (root := _compiled_root(products, gamma, readings, offsets, like)):
+        return root
     members = _earlier_readings(observed, offsets, like.size)
     indices = [index.astype(np.int32) for index in xp.unravel_index(observed, like.shape)]
     readers = [[_reader(matrix, xp) for matrix in product] for product in products]
-    weights = xp.empty((count, width), dtype=like.dtype)
+    weights = xp.empty((len(readings), width), dtype=like.dtype)
     for run in cached_runs(observed):
         weights[run] = _rows(readers, gamma, members[:, run], indices).T
-    starts = xp.arange(count + 1, dtype=np.int32) * width
-    return sparse_beside(weights.ravel(), xp.maximum(members, 0).T.ravel(), starts, like)
+    return _by_rows(weights, xp.maximum(members, 0).T, like)

@@ -112,16 +112,16 @@ def _solve_readings(
     system: LocalSystem, targets: Array, start: Local | None, stale: bool, tol: float, max_steps: int
 ) -> tuple[Local, Outcome]:
     """Iterate on vectors over the readings, then check the residual on the tensors that are returned."""
-    xp, gamma, observed, workspace = namespace(targets), system.gamma, system.observed, Workspace(system, targets)
+    xp, gamma, take, workspace = namespace(targets), system.gamma, system.readings.take, Workspace(system, targets)
 
     def precondition(residual: Array, accuracy: float) -> Local:
         dual, left = workspace.solve(residual, accuracy)
         return Local(dual, residual - left - gamma * dual)
 
     def at_readings(local: Local) -> Local:
-        return Local(local.dual.take(observed), local.field.take(observed))
+        return Local(take(local.dual), take(local.field))
 
-    rhs = targets.take(observed)
+    rhs = take(targets)
     problem = DualProblem(_Here(), Tile(rhs, xp.ones_like(rhs)), rhs, gamma, precondition)
     known = zero(problem.tiles) if start is None else at_readings(start)
     if stale:

@@ -1,19 +1,20 @@
 """The local step on one tile and its halo: products with K_R, and solves of (O K_R O' + gamma I) z = l."""
 
 import math
+import sys
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from glskf_dist.linalg import compiled
-from glskf_dist.linalg.arrays import Array, add_scaled, dot, namespace, sparse_transpose
-from glskf_dist.linalg.cg import conjugate_gradients
+from glskf_dist.linalg.arrays import Array, dot, namespace
+from glskf_dist.linalg.cg import Image, conjugate_gradients
 from glskf_dist.linalg.covariance import Covariance, Stationary, identity, norm_bound, to_dense, weighted_sum
 from glskf_dist.linalg.gaps import Completion, GapSystem
 from glskf_dist.linalg.kronecker import KroneckerSum, Product, scaled
 from glskf_dist.linalg.neighbours import neighbour_root
 from glskf_dist.linalg.operators import PASS_COST
+from glskf_dist.linalg.readings import Readings
+from glskf_dist.linalg.roots import Root
 from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance
 
 MAX_STEPS = 2000
@@ -28,31 +29,31 @@ COSINE_COST = 200
 class LocalSystem:
     """The dual system on one window. It never changes, so tasks on several threads can share it."""
 
-    def __init__(self, products: Sequence[Product], gamma: float, weights: Array, root: Any = None) -> None:
+    def __init__(self, products: Sequence[Product], gamma: float, weights: Array, root: Root | None = None) -> None:
         """`root` is the preconditioner of a system with the same readings and nearly the same covariance."""
         xp, observed = namespace(weights), weights > 0
         self.gamma, self.shape = gamma, weights.shape
         self.covariance = KroneckerSum(products, weights)
-        self.observed = xp.flatnonzero(observed)
+        self.readings = Readings(observed)
         self.gaps: GapSystem | None = None
-        self.root, self.misfit = None, math.inf
+        self.root: Root | None = None
+        self.misfit = math.inf
         largest = sum(math.prod(norm_bound(matrix) for matrix in product) for product in products)
         # The steps of plain CG grow as the root of the condition number.
-        steps = 3 * math.sqrt(1 + len(self.observed) / observed.size * largest / gamma)
+        steps = 3 * math.sqrt(1 + len(self.readings) / observed.size * largest / gamma)
         if _gaps_are_cheaper(products, steps * self.covariance.cost):
             noise = scaled([identity(size) for size in self.shape], gamma)
             self.coupled, spectral, self.misfit = _stand_in([*products, noise], weights)
             self.gaps = GapSystem(spectral, xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0)))
         elif steps > FEW_STEPS:
-            self.root = neighbour_root(products, gamma, self.observed, weights) if root is None else root
-            self.transposed_root = sparse_transpose(self.root)
+            self.root = neighbour_root(products, gamma, self.readings, weights) if root is None else root
 
     def __sizeof__(self) -> int:
         """The bulk of the memory held, so that a worker knows when to spill."""
-        arrays = [self.observed] if self.root is None else [self.observed, self.root.data, self.root.indices]
+        arrays = [self.readings.places, self.readings.bits]
         if self.gaps:
             arrays += [self.gaps.gaps, self.gaps.rows, *self.gaps.model.roots, *self.gaps.model.inverses]
-        return sum(array.nbytes for array in arrays)
+        return sum(array.nbytes for array in arrays) + sys.getsizeof(self.root)
 
     def _to_front(self, tensor: Array) -> Array:
         xp = namespace(tensor)
@@ -72,10 +73,6 @@ class LocalSystem:
         found = self.gaps.complete_exactly(self._to_front(tensor), tol, max_steps, warm)
         return found._replace(tensor=self._from_front(found.tensor), dual=self._from_front(found.dual))
 
-    def precondition(self, vector: Array) -> Array:
-        product = compiled.gram_product(self.root, vector)
-        return self.transposed_root @ (self.root @ vector) if product is None else product
-
     def stand_in_dual(self, rhs: Array) -> Array:
         assert self.gaps
         return self._from_front(self.gaps.dual(self._to_front(rhs), GAP_ACCURACY))
@@ -83,7 +80,7 @@ class LocalSystem:
     def solve(self, rhs: Array, tol: float) -> Array:
         """An approximate dual, zero in the gaps like `rhs`. Its residual aims at `tol` times that of zero."""
         workspace = Workspace(self, rhs)
-        return workspace.pad(workspace.solve(rhs.take(self.observed), tol)[0])
+        return workspace.pad(workspace.solve(self.readings.take(rhs), tol)[0])
 
 
 class Workspace:
@@ -92,30 +89,37 @@ class Workspace:
     def __init__(self, system: LocalSystem, like: Array) -> None:
         self.system, self.padded = system, namespace(like).zeros(system.shape, dtype=like.dtype)
         self.buffers = system.covariance.workspace(self.padded)
+        self.spare = namespace(like).empty(len(system.readings), dtype=like.dtype)
 
     def pad(self, vector: Array) -> Array:
-        self.padded.reshape(-1)[self.system.observed] = vector
-        return self.padded
+        return self.system.readings.pad(vector, self.padded)
 
     def spread(self, dual: Array) -> Array:
         """K_R O' z, on the whole window."""
         return self.system.covariance.multiply(self.pad(dual), self.buffers)
 
     def multiply(self, dual: Array) -> Array:
-        image = self.system.covariance.multiply_at(self.pad(dual), self.system.observed, self.buffers)
-        add_scaled(image, self.system.gamma, dual)
-        return image
+        """The next product may overwrite this one."""
+        return self._multiply(dual).vector
+
+    def _multiply(self, dual: Array) -> Image:
+        system = self.system
+        return system.covariance.multiply_at(dual, system.readings, system.gamma, self.padded, self.buffers, self.spare)
+
+    def _precondition(self, residual: Array) -> Image:
+        assert self.system.root
+        return self.system.root.gram(residual, self.system.readings, self.spare)
 
     def solve(self, rhs: Array, tol: float, max_steps: int = MAX_STEPS) -> tuple[Array, Array]:
         """An approximate dual and its residual, which aims at `tol` times `rhs`."""
         system, target, start = self.system, tol * dot(rhs, rhs) ** 0.5, None
         if system.gaps:
             # What the stand-in gets wrong lies mostly in a few strong directions, which plain CG removes first.
-            start, max_steps = system.stand_in_dual(self.pad(rhs)).take(system.observed), POLISHING_STEPS
+            start, max_steps = system.readings.take(system.stand_in_dual(self.pad(rhs))), POLISHING_STEPS
             rhs = rhs - self.multiply(start)
-        precondition = None if system.root is None else system.precondition
+        precondition = None if system.root is None else self._precondition
         change, residual = conjugate_gradients(
-            self.multiply, rhs, residual_norm=target, max_steps=max_steps, precondition=precondition
+            self._multiply, rhs, residual_norm=target, max_steps=max_steps, precondition=precondition
         )
         return change if start is None else start + change, residual
 
