@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from glskf_dist.linalg.arrays import Array, dot, namespace
+from glskf_dist.linalg.bands import NARROW
 from glskf_dist.linalg.cg import Image, conjugate_gradients
 from glskf_dist.linalg.covariance import Covariance, Stationary, identity, norm_bound, to_dense, weighted_sum
 from glskf_dist.linalg.gaps import Completion, GapSystem
 from glskf_dist.linalg.kronecker import KroneckerSum, Product, scaled
 from glskf_dist.linalg.neighbours import neighbour_root
-from glskf_dist.linalg.operators import PASS_COST
+from glskf_dist.linalg.operators import FEW_ROWS, PASS_COST
 from glskf_dist.linalg.readings import Readings
 from glskf_dist.linalg.roots import Root
 from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance
@@ -24,6 +25,7 @@ LARGEST_MISFIT = 0.02
 GAP_ACCURACY = 0.01
 POLISHING_STEPS = 30
 COSINE_COST = 200
+NEIGHBOURS_GAIN = 10  # on tapered kernels, how many times the preconditioner shortens plain CG
 
 
 class LocalSystem:
@@ -124,6 +126,11 @@ class Workspace:
         return change if start is None else start + change, residual
 
 
+def _is_short(matrix: Covariance) -> bool:
+    tapered = isinstance(matrix, Stationary) and matrix.reach <= min(NARROW, matrix.size // 2)
+    return tapered or matrix.shape[0] <= FEW_ROWS
+
+
 def _gaps_are_cheaper(products: Sequence[Product], plain_cost: float) -> bool:
     """Whether solving through the gaps should beat plain CG."""
     sizes = [matrix.shape[0] for matrix in products[0]]
@@ -132,6 +139,8 @@ def _gaps_are_cheaper(products: Sequence[Product], plain_cost: float) -> bool:
             return False
     if min(sizes) > EIGEN_LIMIT:
         return False
+    if all(_is_short(matrix) for product in products for matrix in product) and max(sizes) > FEW_ROWS:
+        plain_cost /= NEIGHBOURS_GAIN
     rotation = sum(2 * ((size if size <= EIGEN_LIMIT else COSINE_COST) + PASS_COST) for size in sizes)
     return 300 * rotation < plain_cost
 

@@ -2,7 +2,7 @@
 #include "modes.h"
 #include "readings.h"
 
-enum { SPARSE_ONE_IN = 12 }; /* with fewer readings, a sum for each beats a pass along the row */
+enum { SPARSE_ONE_IN = 7 }; /* with fewer readings, a sum for each beats a pass along the row */
 
 typedef struct {
     Index rows, size, down_reach, along_reach;
