@@ -49,6 +49,16 @@ def factor_step(targets, factors, mode, covariance, rho):
     return np.linalg.solve(system, rows.T @ values[seen]).reshape(-1, rank)
 
 
+def centred_step(estimate, factors, mode, prior, covariance, rho):
+    """The u that minimises (x - H u)' K_R^-1 (x - H u) + rho u' (K^-1 x I) u, for the estimate x = M + R."""
+    size, rank = factors[mode].shape
+    units = np.eye(size * rank).reshape(-1, size, rank)
+    design = np.column_stack([cp([*factors[:mode], unit, *factors[mode + 1 :]]).ravel() for unit in units])
+    weighted = np.linalg.solve(covariance, design).T
+    system = weighted @ design + rho * np.kron(np.linalg.inv(prior), np.eye(rank))
+    return np.linalg.solve(system, weighted @ estimate.ravel()).reshape(size, rank)
+
+
 def local_step(targets, covariance, gamma):
     """r = K O' (O K O' + gamma I)^-1 l"""
     seen = ~np.isnan(targets.ravel())

@@ -50,6 +50,16 @@ def test_eigenpairs_rebuild_their_matrix(size, uneven):
     np.testing.assert_allclose(vectors * values @ vectors.T, matrix, atol=1e-12)
 
 
+@pytest.mark.parametrize("size", [5, 64, 65])
+@pytest.mark.parametrize("uneven", [0, 0.3])
+def test_eigenpairs_under_a_metric_diagonalise_both_matrices(size, uneven):
+    matrix = oracle.kernel("matern32", np.arange(size), 5)
+    metric = oracle.kernel("exponential", np.arange(size) + uneven * np.sin(np.arange(size)), 2)
+    values, vectors = eigenpairs(matrix, metric)
+    np.testing.assert_allclose(vectors.T @ metric @ vectors, np.eye(size), atol=1e-12)
+    np.testing.assert_allclose(vectors.T @ matrix @ vectors, np.diag(values), atol=1e-12)
+
+
 @given(shape=shapes, terms=st.integers(1, 3))
 def test_kronecker_sum_matches_dense_matrix_and_keeps_its_input(shape, terms):
     rng = np.random.default_rng(sum(shape))

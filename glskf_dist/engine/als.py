@@ -12,8 +12,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from glskf_dist.config import SolverSettings
+from glskf_dist.engine.centred_step import centred_step, centred_term
 from glskf_dist.engine.checkpoint import Checkpoint
-from glskf_dist.engine.local_step import LocalStep
+from glskf_dist.engine.local_step import LocalStep, Shift
 from glskf_dist.engine.plan import Plan
 from glskf_dist.engine.shelf import Shelf
 from glskf_dist.engine.tensor import TiledTensor
@@ -72,6 +73,7 @@ class _Fit:
         for axis, values in problem.known_factors.items():
             self.factors[axis] = self.priors[axis].factor(values)
         self.rows = tensor.rows(self.factors)
+        self.centred_term = centred_term(tensor, problem)
         self.local: LocalStep | None = None
         self.warm_factors: list[Factor] = []  # as the warm-up left them: the amplitude follows their level
         self.outcome = Outcome(0, 0.0)
@@ -115,6 +117,20 @@ class _Fit:
                     factors[axis] = prior.factor(start + relaxation * (factors[axis].values - start))
         self.factors = factors if known else balance(factors)
         self.rows = tensor.rows(self.factors)
+
+    def joint_factor_step(self) -> Shift | None:
+        """A strong local part hides M's errors from the plain step. So the first two may mend the warm-up instead."""
+        assert self.local
+        tensor, before, solves = self.tensor, self.rows, sum(line.stage == "joint" for line in self.history)
+        if solves > 2 or (index := self.centred_term) is None:
+            self.factor_step(self.problem.rho)
+            return None
+        if solves == 1:  # M has taken what the rows of the empirical mode share, so they learn from M + R
+            return Shift(index, before, None)
+        term = self.local.terms[index]
+        self.factors = centred_step(tensor, self.problem, self.priors, self.factors, term, self.local.state)
+        self.rows = tensor.rows(self.factors)
+        return Shift(index, before, self.rows)
 
     def begin_local_part(self, warm_factors: list[Factor]) -> LocalStep:
         tensor, problem, self.warm_factors = self.tensor, self.problem, list(warm_factors)
@@ -200,10 +216,9 @@ def _sweep(fit: _Fit, checkpoint: Checkpoint | None) -> None:
         if fit.local is None:
             fit.begin_local_part(fit.factors)
         elif not fit.settled:  # else only a loose local solve is left to finish
-            if problem.rank:
-                fit.factor_step(problem.rho)
+            shift = fit.joint_factor_step() if problem.rank else None
             if problem.is_empirical:
-                fit.local.update_empirical(problem.units.scale)
+                fit.local.update_empirical(problem.units.scale, shift)
         fit.local_step(checkpoint)
     fit.measure()
 

@@ -8,7 +8,7 @@ import itertools
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from glskf_dist.linalg.kronecker import KroneckerSum, Product, scaled
 from glskf_dist.model.dual import DualProblem, Outcome, solve_tile, zero
 from glskf_dist.model.local import LocalSystem
 from glskf_dist.model.problem import LocalTerm
-from glskf_dist.model.tile import Local, local_targets
+from glskf_dist.model.tile import Local, local_targets, shifted
 
 SEAM_MARGIN = 3  # the residual gathers at the seams, so its norm must be smaller for the same worst entry
 HALO_TOL = 1e-3  # with halos, a tile's solve is not worth more digits than this
@@ -29,6 +29,14 @@ SAVE_SECONDS = 2
 DRIFT = 0.5  # of an empirical covariance, up to which the preconditioners are kept
 
 Matrices = Sequence[Sequence[Covariance]]  # by mode and term, on one window
+
+
+class Shift(NamedTuple):
+    """What to add to one term's part: the CP part of the rows `before`, less that of any rows `after`."""
+
+    term: int
+    before: Tiles
+    after: Tiles | None
 
 
 def _product(weights: Sequence[float], matrices: Matrices, term: int) -> Product:
@@ -131,7 +139,7 @@ class LocalStep:
             self.state = shelf.save(self.state, checkpoint.tiles(str(sweep)))
         return outcome
 
-    def update_empirical(self, data_scale: float) -> None:
+    def update_empirical(self, data_scale: float, shift: Shift | None) -> None:
         """Set each empirical covariance to that of its term's local part.
 
         As in the paper, it is in the data's units and sets the term's scale. Where a term has several, only
@@ -144,6 +152,8 @@ class LocalStep:
                 part = tensor.map(getattr, self.state, "field")
             elif term.empirical:
                 part = tensor.keep(_spread_term, self.weights, self.matrices, index, self._gather(duals), self.cores)
+            if shift and shift.term == index:
+                part = tensor.map(shifted, part, shift.before, shift.after)
             covariances = list(term.covariances)
             for axis in term.empirical:
                 fresh = tensor.covariance(part, axis)

@@ -19,8 +19,8 @@ from glskf_dist.model.problem import Units
 Tiles = Sequence[Any]  # one call, future or value for each tile, in the plan's order
 
 
-def _contract(data: tile.Tile, targets: Any, axis: int, factors: Sequence[np.ndarray]) -> cp.Contraction:
-    return cp.contract(data.weights, targets, axis, factors[axis])
+def _contract(data: tile.Tile | None, targets: Any, axis: int, factors: Sequence[np.ndarray]) -> cp.Contraction:
+    return cp.contract(None if data is None else data.weights, targets, axis, factors[axis])
 
 
 def _statistics(partial: cp.Contraction, summed: int, axis: int, factors: Sequence[np.ndarray]) -> np.ndarray:
@@ -59,18 +59,24 @@ class TiledTensor:
         return list(itertools.product(*([f.values[piece].astype(self.dtype) for piece in mode] for f, mode in pairs)))
 
     def factor_statistics(self, targets: Tiles, factors: list[Factor]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Yield each mode with its Gram matrices and right-hand sides, from `factors` as they are at that moment.
+        """Yield each mode with its Gram matrices and right-hand sides, from `factors` as they are at that moment."""
+        for axis, packed in self._sums(self.tiles, targets, factors):
+            yield axis, *cp.unpack_statistics(packed, factors[0].values.shape[1])
 
-        All modes but the last share one contraction over the last, so a sweep passes over the data twice.
-        """
+    def factor_sums(self, targets: Tiles, factors: list[Factor]) -> Iterator[tuple[int, np.ndarray]]:
+        """The same with the right-hand sides alone."""
+        return self._sums(None, targets, factors)
+
+    def _sums(self, tiles: Tiles | None, targets: Tiles, factors: list[Factor]) -> Iterator[tuple[int, np.ndarray]]:
+        """All modes but the last share one contraction over the last, so a sweep passes over the data twice."""
         last = len(factors) - 1
         for summed, axes in ((last, range(last)), (last - 1, range(last, last + 1))):
-            partials = self.map(_contract, self.tiles, targets, summed, self.rows(factors))
+            partials = self.map(_contract, tiles, targets, summed, self.rows(factors))
             if len(axes) > 1:
                 partials = self.shelf.keep(partials)
             for axis in axes:
                 parts = self.map(_statistics, partials, summed, axis, self.rows(factors))
-                yield axis, *cp.unpack_statistics(self._sum_rows(parts, axis), factors[0].values.shape[1])
+                yield axis, self._sum_rows(parts, axis)
 
     def _sum_rows(self, parts: Tiles, axis: int) -> np.ndarray:
         by_piece: list[list[Call]] = [[] for _ in self.cores[axis]]

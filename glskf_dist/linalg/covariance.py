@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from glskf_dist.config.matrices import BlockDiagonal
@@ -105,6 +106,12 @@ def neighbours(covariance: Covariance, indices: np.ndarray) -> np.ndarray:
     return np.union1d(indices, covariance[indices].nonzero()[1])
 
 
+def mean_variance(covariance: Covariance) -> float:
+    if isinstance(covariance, Stationary):
+        return float(covariance.column[0])
+    return float(unblocked(covariance).diagonal().mean())
+
+
 def norm_bound(covariance: Covariance) -> float:
     """An upper bound on the largest eigenvalue."""
     if isinstance(covariance, Stationary):
@@ -112,16 +119,21 @@ def norm_bound(covariance: Covariance) -> float:
     return float(abs(covariance).sum(axis=1).max())
 
 
-def eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `eigh`. A stationary kernel's eigenvectors are even or odd, which leaves two problems of half the size."""
-    half = len(matrix) // 2
-    if half < SHORTEST_HALF or not np.array_equal(matrix, matrix[::-1, ::-1]):
-        return np.linalg.eigh(matrix)
+def eigenpairs(*pencil: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `eigh`, of a matrix and perhaps a positive definite metric.
+
+    The eigenvectors of stationary kernels are even or odd, which leaves two problems of half the size.
+    """
+    size, half = len(pencil[0]), len(pencil[0]) // 2
+    eigh: Any = scipy.linalg.eigh if len(pencil) > 1 else np.linalg.eigh
+    if half < SHORTEST_HALF or not all(np.array_equal(matrix, matrix[::-1, ::-1]) for matrix in pencil):
+        return eigh(*pencil)
     values, vectors = [], []
-    for sign, count in ((1, len(matrix) - half), (-1, half)):
+    for sign, count in ((1, size - half), (-1, half)):
         scale = np.where(np.arange(count) < half, 1, 0.5**0.5)  # a middle index is its own mirror image
-        own, halves = np.linalg.eigh((matrix + sign * matrix[:, ::-1])[:count, :count] * np.outer(scale, scale))
-        whole = np.zeros((len(matrix), count))
+        folded = (matrix[:count, :count] + sign * matrix[:count, ::-1][:, :count] for matrix in pencil)
+        own, halves = eigh(*(matrix * np.outer(scale, scale) for matrix in folded))
+        whole = np.zeros((size, count))
         whole[:count] = halves * (scale * 0.5**0.5)[:, None]
         values.append(own)
         vectors.append(whole + sign * whole[::-1])

@@ -18,7 +18,7 @@ from glskf_dist.linalg.arrays import Array, beside, namespace, sum_of_products, 
 class Contraction(NamedTuple):
     """A tile with one mode summed out: the other modes, then one axis over column pairs or over columns."""
 
-    weights: Array
+    weights: Array | None  # None where no Gram matrices are wanted
     targets: Array
 
 
@@ -42,9 +42,9 @@ def reconstruct(factors: Sequence[np.ndarray], like: Array) -> Array:
     return (rows @ last.T).reshape([len(factor) for factor in factors])
 
 
-def contract(weights: Array, targets: Array, axis: int, factor: np.ndarray) -> Contraction:
+def contract(weights: Array | None, targets: Array, axis: int, factor: np.ndarray) -> Contraction:
     """Sum out one mode: the only step that touches every entry, and one that several modes can share."""
-    xp, factor = namespace(weights), beside(factor, weights)
+    xp, factor = namespace(targets), beside(factor, targets)
 
     def summed(tensor: Array, matrix: Array) -> Array:
         blocks = tensor.reshape(-1, len(matrix), math.prod(tensor.shape[axis + 1 :]))
@@ -52,19 +52,19 @@ def contract(weights: Array, targets: Array, axis: int, factor: np.ndarray) -> C
             sums = blocks[:, :, 0] @ matrix if axis == tensor.ndim - 1 else xp.matmul(blocks.transpose(0, 2, 1), matrix)
         return sums.reshape(*tensor.shape[:axis], *tensor.shape[axis + 1 :], -1)
 
-    return Contraction(summed(weights, _pair_products(factor)), summed(targets, factor))
+    return Contraction(None if weights is None else summed(weights, _pair_products(factor)), summed(targets, factor))
 
 
 def statistics(partial: Contraction, factors: Mapping[int, np.ndarray]) -> np.ndarray:
     """Sum out the axes of `partial` named in `factors`. Each remaining row holds its Gram triangle, then its rhs."""
     weights, targets = partial
-    xp = namespace(weights)
     for axis in sorted(factors, reverse=True):
-        factor = beside(factors[axis], weights)
-        axes = axis, weights.ndim - 1
-        weights = sum_of_products(weights, _pair_products(factor), axes, axis)
+        factor = beside(factors[axis], targets)
+        axes = axis, targets.ndim - 1
+        if weights is not None:
+            weights = sum_of_products(weights, _pair_products(factor), axes, axis)
         targets = sum_of_products(targets, factor, axes, axis)
-    return to_host(xp.concatenate([weights, targets], axis=1))
+    return to_host(targets if weights is None else namespace(targets).concatenate([weights, targets], axis=1))
 
 
 def unpack_statistics(packed: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:

@@ -30,6 +30,8 @@ class Prior(Protocol):
     def draw(self, noise: np.ndarray) -> np.ndarray:
         """Columns to start from, made from white noise of shape (rows, R)."""
 
+    def covariance(self) -> np.ndarray: ...
+
     def factor(self, values: np.ndarray) -> Factor: ...
 
     def solve(self, grams: np.ndarray, rhs: np.ndarray, rho: float, start: np.ndarray, tol: float) -> Factor:
@@ -52,7 +54,7 @@ class CovariancePrior:
     """A dense covariance. It solves in whitened coordinates, so a nearly singular kernel needs no inverse."""
 
     def __init__(self, covariance: np.ndarray) -> None:
-        self.size = len(covariance)
+        self.matrix, self.size = covariance, len(covariance)
         # On a short mode, threads spend longer waiting for each other than they save.
         with threadpool_limits(1 if self.size <= 1024 else None, user_api="blas"):
             variances, vectors = eigenpairs(covariance)
@@ -63,6 +65,9 @@ class CovariancePrior:
 
     def draw(self, noise: np.ndarray) -> np.ndarray:
         return self.root @ (self.vectors.T @ noise)
+
+    def covariance(self) -> np.ndarray:
+        return self.matrix
 
     def _whiten(self, values: np.ndarray) -> np.ndarray:
         return self.root.T @ values / self.variances
@@ -101,6 +106,9 @@ class PrecisionPrior:
         if 0 < self.bandwidth <= NARROW_BAND:
             return scipy.linalg.solve_banded((0, self.bandwidth), scipy.linalg.cholesky_banded(self._band()), noise)
         return noise
+
+    def covariance(self) -> np.ndarray:
+        return np.linalg.inv(self.precision.toarray())
 
     def factor(self, values: np.ndarray) -> Factor:
         return Factor(values, (values * (self.precision @ values)).sum(axis=0))

@@ -1,5 +1,6 @@
 """A model as numbers: the settings, built into matrices for standardised data."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from glskf_dist.config import ModelSettings
 from glskf_dist.kernels import build
 from glskf_dist.kernels.axis import Axis
-from glskf_dist.linalg.covariance import Covariance, to_dense
+from glskf_dist.linalg.covariance import Covariance, mean_variance, to_dense
 from glskf_dist.model.factors import CovariancePrior, PrecisionPrior, Prior
 
 
@@ -29,6 +30,10 @@ class LocalTerm:
     weight: float
     covariances: Sequence[Covariance]
     empirical: tuple[int, ...] = ()
+
+    @property
+    def variance(self) -> float:
+        return self.weight * math.prod(mean_variance(matrix) for matrix in self.covariances)
 
 
 @dataclass(frozen=True)

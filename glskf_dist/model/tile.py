@@ -68,9 +68,27 @@ def local_targets(tile: Tile, factors: Sequence[np.ndarray]) -> Array:
     return targets if tile.amplitude is None else targets * tile.amplitude
 
 
+def shifted(part: Array, before: Sequence[np.ndarray], after: Sequence[np.ndarray] | None) -> Array:
+    """`part`, plus the CP part of the factors `before`, less that of any `after`."""
+    if after is not None:
+        before = [np.hstack(pair) for pair in zip(before, [-after[0], *after[1:]], strict=True)]
+    result = reconstruct(before, part)
+    result += part
+    return result
+
+
 def totals(tile: Tile) -> np.ndarray:
     """The number of readings, and the sum of their squares."""
     return np.array([squares(tile.weights), squares(tile.values)])
+
+
+def edge_counts(tile: Tile, axes: Sequence[int]) -> np.ndarray:
+    """A column for each axis: the pairs of neighbours, those that start with a reading, and those with just one."""
+    xp, observed, counts = namespace(tile.weights), tile.weights > 0, []
+    for axis in axes:
+        rows = xp.moveaxis(observed, axis, 0)
+        counts.append([rows[1:].size, int(xp.count_nonzero(rows[:-1])), int(xp.count_nonzero(rows[:-1] != rows[1:]))])
+    return np.array(counts, dtype=float).reshape(-1, 3).T
 
 
 def squares(array: Array) -> float:

@@ -14,8 +14,9 @@ for _name in ("arange", "empty", "full", "zeros"):
 for _name in ("flatnonzero", "unique", "unravel_index"):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name), waits=True)
 for _name in (
-    *("ascontiguousarray", "ceil", "concatenate", "cumsum", "empty_like", "isnan", "log", "log2", "matmul", "maximum"),
-    *("minimum", "moveaxis", "ones_like", "outer", "searchsorted", "stack", "subtract", "where", "zeros_like"),
+    *("ascontiguousarray", "ceil", "concatenate", "count_nonzero", "cumsum", "empty_like", "isnan", "log", "log2"),
+    *("matmul", "maximum", "minimum", "moveaxis", "ones_like", "outer", "searchsorted", "stack", "subtract", "where"),
+    "zeros_like",
 ):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name))
 
