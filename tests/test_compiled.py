@@ -66,6 +66,18 @@ def test_padding_matches_boolean_indexing(size, share):
     assert (out[observed] == vector).all() and not out[~observed].any() and np.isnan(out.base[[0, 2]]).all()
 
 
+@example(rows=3, size=900, share=0.3)
+@given(rows=st.integers(1, 4), size=st.integers(16, 3000), share=shares)
+def test_padding_with_a_mix_matches_a_matrix_product(rows, size, share):
+    rng = np.random.default_rng(size)
+    observed, readings, vector = some_readings((rows, size), share, rng)
+    matrix, padded, out = rng.standard_normal((rows, rows)), np.zeros((rows, size)), between_nans(observed)
+    padded[observed] = vector
+    assert compiled.pad_and_mix(vector, readings.bits, matrix, out)
+    np.testing.assert_allclose(out, matrix @ padded, atol=1e-5)
+    assert np.isnan(out.base[[0, 2]]).all()
+
+
 @example(shape=(2, 130, 70), down=9, along=30, share=0.5, whole=False)
 @given(
     shape=st.tuples(befores, st.integers(1, 90), st.integers(1, 140)),
@@ -162,6 +174,8 @@ def test_loops_decline_what_they_cannot_do():
     short, bits = vector[1:].copy(), readings.bits
     assert not compiled.pad(short, bits, tensor) and not compiled.pad(vector, bits[:-1], tensor)
     assert compiled.convolve_planes(tensor, tensor.shape, [column, column], bits, short, 1, short.copy()) is None
+    assert not compiled.pad_and_mix(short, bits, np.eye(2), tensor)
+    assert not compiled.pad_and_mix(vector, bits, np.eye(3), tensor)
     assert compiled.combine(vector, 1, 1, short) is None
     root = neighbour_root(two_terms(tensor.shape, np.random.default_rng(0)), 0.1, readings, tensor).matrix
     root.indices[0] = 1

@@ -73,7 +73,7 @@ static PyObject *contract(PyObject *module, PyObject *arguments) {
 
 /* Whether `bits` has room for `entries`, and marks as many of them as `vector` has values. */
 static int marks(Py_buffer bits, Index entries, Py_buffer vector) {
-    return entries > 0 && entries / 8 + SPARE_BYTES <= bits.len && count_bits(bits.buf, entries) == FLOATS(vector);
+    return entries > 0 && entries / 8 + SPARE_BYTES <= bits.len && count_bits(bits.buf, 0, entries) == FLOATS(vector);
 }
 
 static Readings readings_of(Py_buffer bits, Py_buffer vector) {
@@ -91,6 +91,21 @@ static PyObject *pad(PyObject *module, PyObject *arguments) {
         Py_END_ALLOW_THREADS
     }
     RELEASE(vector, bits, out);
+    return PyBool_FromLong(fits);
+}
+
+static PyObject *pad_and_mix(PyObject *module, PyObject *arguments) {
+    Py_buffer vector, bits, matrix, out;
+    Index size;
+    if (!PyArg_ParseTuple(arguments, "y*y*y*w*n", &vector, &bits, &matrix, &out, &size)) return NULL;
+    int fits = divides(FLOATS(out), size, 1) && size <= FEW_ROWS && FLOATS(matrix) == size * size &&
+               FLOATS(out) / size >= COLUMNS && marks(bits, FLOATS(out), vector);
+    if (fits) {
+        Py_BEGIN_ALLOW_THREADS
+        mixed_readings(readings_of(bits, vector), matrix.buf, out.buf, size, FLOATS(out) / size);
+        Py_END_ALLOW_THREADS
+    }
+    RELEASE(vector, bits, matrix), PyBuffer_Release(&out);
     return PyBool_FromLong(fits);
 }
 
@@ -171,7 +186,7 @@ static PyObject *neighbour_rows(PyObject *module, PyObject *arguments) {
     }
     fits = fits && entries / 8 + SPARE_BYTES <= bits.len && holds_tables(&covariance, LONGS(values));
     Stencil stencil = {offsets.buf, LONGS(offsets), farthest(offsets, entries)};
-    Index count = fits ? count_bits(bits.buf, entries) : 0;
+    Index count = fits ? count_bits(bits.buf, 0, entries) : 0;
     fits = fits && stencil.margin >= 0 &&
            (columns.len ? FLOATS(weights) == LINKS * count && columns.len == weights.len
                         : holds_diagonals(weights, offsets, entries));
@@ -223,6 +238,7 @@ static PyMethodDef functions[] = {
     {"mix", mix, METH_VARARGS},
     {"contract", contract, METH_VARARGS},
     {"pad", pad, METH_VARARGS},
+    {"pad_and_mix", pad_and_mix, METH_VARARGS},
     {"convolve_planes", convolve_planes, METH_VARARGS},
     {"combine", combine, METH_VARARGS},
     {"neighbour_rows", neighbour_rows, METH_VARARGS},

@@ -20,8 +20,7 @@ except ImportError:  # no C compiler at the install, or no AVX2
 SPARSE_SHARE = 0.25  # of nonzero entries, up to which a loop over them beats a GEMM
 FEWEST_COLUMNS = 32  # with fewer, finding those entries costs more than it saves
 PROBE_STEP = 101
-FEW_ROWS = 4
-SPARE_BYTES, CHUNK = 8, 512  # as in loops/
+FEW_ROWS, SPARE_BYTES, CHUNK = 4, 8, 512  # as in loops/
 
 
 def suits(*arrays: Array) -> bool:
@@ -64,6 +63,12 @@ def pack(observed: np.ndarray) -> np.ndarray:
 def pad(vector: Array, bits: np.ndarray, out: Array) -> bool:
     """Put a vector over the readings into the tensor `out`, with zeros in the gaps."""
     return suits(vector, out) and loops.pad(vector, bits, out)
+
+
+def pad_and_mix(vector: Array, bits: np.ndarray, matrix: Array, out: Array) -> bool:
+    """The same, with the tensor's first axis multiplied by a square matrix of a few rows."""
+    fits = len(matrix) <= FEW_ROWS and suits(vector, out)
+    return fits and loops.pad_and_mix(vector, bits, np.ascontiguousarray(matrix, dtype=np.float32), out, len(out))
 
 
 def convolve_planes(

@@ -11,7 +11,7 @@ from glskf_dist.linalg.arrays import Array, namespace, on_host
 from glskf_dist.linalg.bands import Banded
 from glskf_dist.linalg.cg import Image, add_scaled
 from glskf_dist.linalg.covariance import Covariance, Stationary, weighted_sum
-from glskf_dist.linalg.operators import ModeOperator, cheapest, mode_product
+from glskf_dist.linalg.operators import Dense, ModeOperator, cheapest, mode_product
 from glskf_dist.linalg.readings import Readings
 
 Step = tuple[int, ModeOperator]  # an axis, and what multiplies it
@@ -58,15 +58,22 @@ class KroneckerSum:
 
         `padded` is a tensor that is zero in the gaps, and may be left holding `vector`.
         """
-        pad, total, scale = cache(lambda: readings.pad(vector, padded)), vector, ridge
+        pad, bits, total, scale = cache(lambda: readings.pad(vector, padded)), readings.bits, vector, ridge
+
+        def spread(steps: Sequence[Step]) -> Array:
+            (axis, first), mixed = steps[0], buffers[2]
+            if not axis and isinstance(first, Dense) and compiled.pad_and_mix(vector, bits, first.matrix, mixed):
+                return _apply(steps[1:], mixed, buffers)
+            return _apply(steps, pad(), buffers)
+
         for term in self.terms:
             (leading, columns), energy = _split_planes(term, padded.ndim), None
             if columns and compiled.suits(vector):
-                source = _apply(leading, pad(), buffers) if leading else vector
+                source = spread(leading) if leading else vector
                 out = np.empty_like(spare) if total is spare else spare
-                energy = compiled.convolve_planes(source, padded.shape, columns, readings.bits, total, scale, out)
+                energy = compiled.convolve_planes(source, padded.shape, columns, bits, total, scale, out)
             if energy is None:
-                out = readings.take(_apply(term, pad(), buffers))
+                out = readings.take(spread(term))
                 add_scaled(out, scale, total)
             total, scale = out, 1.0
         return Image(total, energy if len(self.terms) == 1 else None)

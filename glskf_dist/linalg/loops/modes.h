@@ -1,8 +1,9 @@
 /* Multiplying one mode of a tensor by a symmetric Toeplitz band, or by a small matrix. */
 #pragma once
-#include "common.h"
+#include "readings.h"
 
 enum { ROWS = 6, COLUMNS = 16, CACHED_COLUMNS = 1024 };
+enum { FEW_ROWS = 4, PIECE = 16 * WORD };
 
 /* Add one source row to the result rows `first` to `last`. */
 INLINE void add_row(const float *source, const float *weight, int first, int last, __m256 *left, __m256 *right) {
@@ -102,20 +103,38 @@ KERNEL everywhere(const float *tensor, float *centre, float *out, Index entries,
             down(tensor + start, centre, out + start, size, after, reach);
 }
 
-/* Every column of a matrix of few rows, times a square matrix. */
+/* A square matrix times `count` columns, at least COLUMNS. Rows are `step` apart, and in `out` `after` apart. */
+INLINE void mix_columns(const float *source, Index step, const float *matrix, float *out, Index size, Index after,
+                        Index count) {
+    for (Index next = 0; next < count; next += COLUMNS) {
+        Index first = MIN(next, count - COLUMNS);
+        for (Index row = 0; row < size; row++) {
+            __m256 left = _mm256_setzero_ps(), right = left;
+            for (Index k = 0; k < size; k++) {
+                __m256 w = _mm256_broadcast_ss(matrix + row * size + k);
+                left = _mm256_fmadd_ps(w, _mm256_loadu_ps(source + first + k * step), left);
+                right = _mm256_fmadd_ps(w, _mm256_loadu_ps(source + first + k * step + 8), right);
+            }
+            _mm256_storeu_ps(out + first + row * after, left);
+            _mm256_storeu_ps(out + first + row * after + 8, right);
+        }
+    }
+}
+
 KERNEL mixed(const float *tensor, const float *matrix, float *out, Index entries, Index size, Index after) {
     for (Index start = 0; start < entries; start += size * after)
-        for (Index next = 0; next < after; next += COLUMNS) {
-            Index first = start + MIN(next, after - COLUMNS);
-            for (Index row = 0; row < size; row++) {
-                __m256 left = _mm256_setzero_ps(), right = left;
-                for (Index k = 0; k < size; k++) {
-                    __m256 w = _mm256_broadcast_ss(matrix + row * size + k);
-                    left = _mm256_fmadd_ps(w, _mm256_loadu_ps(tensor + first + k * after), left);
-                    right = _mm256_fmadd_ps(w, _mm256_loadu_ps(tensor + first + k * after + 8), right);
-                }
-                _mm256_storeu_ps(out + first + row * after, left);
-                _mm256_storeu_ps(out + first + row * after + 8, right);
-            }
-        }
+        mix_columns(tensor + start, after, matrix, out + start, size, after, after);
+}
+
+/* The same on the first mode, from a vector over the readings. Only a piece of each padded row is held at a time. */
+KERNEL mixed_readings(Readings vector, const float *matrix, float *out, Index size, Index after) {
+    Readings rows[FEW_ROWS];
+    float pieces[FEW_ROWS][PIECE + COLUMNS];
+    for (Index row = 0; row < size; row++)
+        rows[row] = vector, vector.next += count_bits(vector.bits, row * after, (row + 1) * after);
+    for (Index done = 0, count; done < after; done += count) {
+        count = after - done < PIECE + COLUMNS ? after - done : PIECE;
+        for (Index row = 0; row < size; row++) expand(rows + row, row * after + done, count, pieces[row]);
+        mix_columns(pieces[0], PIECE + COLUMNS, matrix, out + done, size, after, count);
+    }
 }

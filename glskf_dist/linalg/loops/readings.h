@@ -28,10 +28,9 @@ static inline uint64_t bits_at(const uint8_t *bits, Index place, Index count) {
     return word >> (place & 7) & (((uint64_t)1 << count) - 1);
 }
 
-static AVX2 Index count_bits(const uint8_t *bits, Index entries) {
+static AVX2 Index count_bits(const uint8_t *bits, Index place, Index stop) {
     Index count = 0;
-    for (Index place = 0; place < entries; place += WORD)
-        count += __builtin_popcountll(bits_at(bits, place, MIN(WORD, entries - place)));
+    for (; place < stop; place += WORD) count += __builtin_popcountll(bits_at(bits, place, MIN(WORD, stop - place)));
     return count;
 }
 
