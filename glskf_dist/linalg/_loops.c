@@ -120,10 +120,11 @@ static PyObject *convolve_planes(PyObject *module, PyObject *arguments) {
     int whole = FLOATS(source) == entries;
     int fits = divides(entries, rows, size) && marks(bits, entries, out) && base.len == out.len &&
                (whole || source.len == out.len) && FLOATS(first) > 0 && FLOATS(second) > 0;
+    Readings from = readings_of(bits, source), to = readings_of(bits, out);
     Planes planes = {rows, size, FLOATS(first) - 1, FLOATS(second) - 1};
     if ((fits = fits && open_planes(&planes, first.buf, second.buf))) {
         Py_BEGIN_ALLOW_THREADS
-        energy = at_readings(&planes, entries, whole, readings_of(bits, source), readings_of(bits, out), base.buf, scale);
+        energy = at_readings(&planes, entries, whole, from, to, base.buf, scale);
         Py_END_ALLOW_THREADS
     }
     close_planes(&planes), RELEASE(source, first, second), RELEASE(bits, base, out);
@@ -192,7 +193,8 @@ static PyObject *neighbour_rows(PyObject *module, PyObject *arguments) {
                         : holds_diagonals(weights, offsets, entries));
     if (fits) {
         Py_BEGIN_ALLOW_THREADS
-        fits = fill_root(&covariance, &stencil, bits.buf, entries, scale, weights.buf, columns.len ? columns.buf : NULL);
+        fits = fill_root(&covariance, &stencil, bits.buf, entries, scale, weights.buf,
+                         columns.len ? columns.buf : NULL);
         Py_END_ALLOW_THREADS
     }
     RELEASE(shape, tables, values), RELEASE(bits, offsets, weights), PyBuffer_Release(&columns);
@@ -226,7 +228,8 @@ static PyObject *gram_by_diagonals(PyObject *module, PyObject *arguments) {
                holds_diagonals(weights, offsets, entries);
     if (fits) {
         Py_BEGIN_ALLOW_THREADS
-        energy = diagonal_gram(weights.buf, &stencil, scale, readings_of(bits, vector), readings_of(bits, out), entries);
+        energy = diagonal_gram(weights.buf, &stencil, scale, readings_of(bits, vector), readings_of(bits, out),
+                               entries);
         Py_END_ALLOW_THREADS
     }
     RELEASE(weights, offsets, bits), PyBuffer_Release(&vector), PyBuffer_Release(&out);

@@ -17,7 +17,7 @@ static inline AVX2 uint64_t nonzeros(const float *values, Index count) {
 
 typedef struct { int32_t row; float weight; } Entry;
 
-/* `fibres` lists of entries, `size` apart, each summed against the rows of the matrix, one panel of columns at a time. */
+/* `fibres` lists of entries, `size` apart, each summed against the rows of the matrix, a panel of columns at a time. */
 KERNEL sum_lists(const Entry *lists, const Index *counts, Index fibres, Index size, const float *panels, Index width,
                  float *out) {
     for (Index column = 0; column < width; column += PANEL, panels += size * PANEL)
@@ -49,7 +49,8 @@ KERNEL sparse_sums(const float *tensor, const float *matrix, float *out, Index t
         fibres = MIN(RUN, after == 1 ? total - done : after - done % after);
         for (Index fibre = 0; after == 1 && fibre < fibres; fibre++)
             for (Index start = 0; start < size; start += RUN)
-                for (uint64_t bits = nonzeros(first + fibre * size + start, MIN(RUN, size - start)); bits; bits &= bits - 1) {
+                for (uint64_t bits = nonzeros(first + fibre * size + start, MIN(RUN, size - start)); bits;
+                     bits &= bits - 1) {
                     Index row = start + __builtin_ctzll(bits);
                     lists[fibre * size + counts[fibre]++] = (Entry){row, first[fibre * size + row]};
                 }

@@ -16,7 +16,7 @@ INLINE void add_row(const float *source, const float *weight, int first, int las
     }
 }
 
-/* ROWS x COLUMNS results, held in registers. `weight[k - i]` is the matrix's entry for result row i and source row k. */
+/* ROWS x COLUMNS results in registers. `weight[k - i]` is the matrix's entry for result row i and source row k. */
 INLINE void block(const float *source, Index step, const float *weight, Index count, Index reach, float *out,
                   Index stride) {
     __m256 left[ROWS] = {0}, right[ROWS] = {0};

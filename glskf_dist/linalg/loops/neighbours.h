@@ -133,7 +133,7 @@ static inline AVX2 __m256 halves(const uint16_t *weights) {
     return _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)weights));
 }
 
-/* One chunk of rows of G: their part of the product with `x` is added to `y`, which is set from the chunk's start on. */
+/* One chunk of rows of G: its part of the product with `x` is added to `y`, which is set from the chunk's start on. */
 static AVX2 float chunk_gram(const uint16_t *weights, const Stencil *stencil, float scale, const float *x, float *y) {
     const uint16_t *own = weights + stencil->count * CHUNK;
     const uint16_t *ahead = own + CHUNK; /* the next chunk is fetched evenly, as this one is worked on */
@@ -177,7 +177,8 @@ static AVX2 double diagonal_gram(const uint16_t *weights, const Stencil *stencil
     for (; start < entries; start += CHUNK, head += CHUNK, weights += (stencil->count + 1) * CHUNK) {
         if (head == length) {
             compress(&out, done, start - margin - done, y + head - (start - done));
-            memmove(x, x + head - margin, margin * sizeof(float)), memmove(y, y + head - margin, margin * sizeof(float));
+            memmove(x, x + head - margin, margin * sizeof(float));
+            memmove(y, y + head - margin, margin * sizeof(float));
             done = start - margin, head = margin;
         }
         expand(&vector, start, MIN(CHUNK, entries - start), x + head);

@@ -42,7 +42,7 @@ KERNEL along_at(const float *fibre, const float *centre, Readings *out, Index pl
     out->next = next;
 }
 
-/* The product plus `scale` times `base`, and its inner product with `base`. A source that is not `whole` is a vector. */
+/* The product plus `scale` times `base`, and its inner product with `base`. Unless `whole`, the source is a vector. */
 static AVX2 double at_readings(const Planes *p, Index entries, int whole, Readings source, Readings out,
                                const float *base, float scale) {
     double energy = 0;
@@ -63,8 +63,8 @@ static AVX2 double at_readings(const Planes *p, Index entries, int whole, Readin
                     expand(&source, plane + loaded * size, size, target);
             }
             for (Index column = 0; column < size; column += COLUMNS)
-                block(p->source + (low - first) * step + column, step, p->down_centre + low - row, high - low, p->down_reach,
-                      p->middle + column, p->stride);
+                block(p->source + (low - first) * step + column, step, p->down_centre + low - row, high - low,
+                      p->down_reach, p->middle + column, p->stride);
             float *results = out.next;
             for (Index i = 0; i < MIN(ROWS, rows - row); i++) {
                 const float *fibre = p->middle + i * p->stride;
