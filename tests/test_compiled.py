@@ -11,9 +11,10 @@ import scipy.linalg
 from examples import field, glskf
 from hypothesis import example, given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_limits
 
 import glskf_dist
-from glskf_dist.linalg import compiled
+from glskf_dist.linalg import compiled, threads
 from glskf_dist.linalg.covariance import Stationary, identity, to_dense
 from glskf_dist.linalg.neighbours import DENSE_SHARE, neighbour_root
 from glskf_dist.linalg.readings import Readings
@@ -27,6 +28,11 @@ pytestmark = pytest.mark.skipif(
 )
 befores, sizes, reaches = st.integers(1, 3), st.integers(6, 140), st.integers(0, 150)
 shares = st.sampled_from([0.02, 0.3, 0.6, 0.95, 1])
+part_counts = st.integers(1, 5)
+
+
+def on_threads(count):
+    return mock.patch.object(threads, "thread_count", return_value=count)
 
 
 def between_nans(values):
@@ -41,13 +47,14 @@ def band(size, reach, rng):
     return column, scipy.linalg.toeplitz(np.pad(column, (0, size - len(column))))
 
 
-@example(before=2, size=23, after=1030, reach=9)
-@given(before=befores, size=sizes, after=st.just(1) | st.integers(16, 50), reach=reaches)
-def test_convolution_matches_dense_matrix_and_writes_only_its_result(before, size, after, reach):
+@example(before=3, size=23, after=2053, reach=9, parts=2)
+@given(before=befores, size=sizes, after=st.just(1) | st.integers(16, 50), reach=reaches, parts=part_counts)
+def test_convolution_matches_dense_matrix_and_writes_only_its_result(before, size, after, reach, parts):
     rng = np.random.default_rng(size)
     (column, dense), tensor = band(size, reach, rng), between_nans(rng.standard_normal((before, size, after)))
     out = between_nans(tensor)
-    assert compiled.convolve(tensor, column, out)
+    with on_threads(parts):
+        assert compiled.convolve(tensor, column, out)
     np.testing.assert_allclose(out, dense @ tensor, atol=1e-4)
     assert np.isnan(out.base[[0, 2]]).all()
 
@@ -66,36 +73,55 @@ def test_padding_matches_boolean_indexing(size, share):
     assert (out[observed] == vector).all() and not out[~observed].any() and np.isnan(out.base[[0, 2]]).all()
 
 
-@example(rows=3, size=900, share=0.3)
-@given(rows=st.integers(1, 4), size=st.integers(16, 3000), share=shares)
-def test_padding_with_a_mix_matches_a_matrix_product(rows, size, share):
+@example(rows=3, size=900, share=0.3, parts=1)
+@example(rows=2, size=21, share=0.6, parts=3)
+@given(rows=st.integers(1, 4), size=st.integers(16, 3000), share=shares, parts=part_counts)
+def test_padding_with_a_mix_matches_a_matrix_product(rows, size, share, parts):
     rng = np.random.default_rng(size)
     observed, readings, vector = some_readings((rows, size), share, rng)
     matrix, padded, out = rng.standard_normal((rows, rows)), np.zeros((rows, size)), between_nans(observed)
     padded[observed] = vector
-    assert compiled.pad_and_mix(vector, readings.bits, matrix, out)
+    with on_threads(parts):
+        assert compiled.pad_and_mix(vector, readings.bits, matrix, out)
     np.testing.assert_allclose(out, matrix @ padded, atol=1e-5)
     assert np.isnan(out.base[[0, 2]]).all()
 
 
-@example(shape=(2, 130, 70), down=9, along=30, share=0.5, whole=False)
+@example(shape=(2, 130, 70), down=9, along=30, share=0.5, whole=False, parts=2)
 @given(
     shape=st.tuples(befores, st.integers(1, 90), st.integers(1, 140)),
     down=st.integers(0, 12),
     along=reaches,
     share=shares,
     whole=st.booleans(),
+    parts=part_counts,
 )
-def test_convolution_of_planes_matches_dense_matrices_at_the_readings(shape, down, along, share, whole):
+def test_convolution_of_planes_matches_dense_matrices_at_the_readings(shape, down, along, share, whole, parts):
     rng = np.random.default_rng(shape)
     (first, left), (second, right) = band(shape[1], down, rng), band(shape[2], along, rng)
     observed, readings, base = some_readings(shape, share, rng)
     tensor, out = rng.standard_normal(shape) * (whole | observed), between_nans(base)
     source = between_nans(tensor if whole else tensor[observed])
-    energy = compiled.convolve_planes(source, shape, [first, second], readings.bits, base, 0.3, out)
+    with on_threads(parts):
+        energy = compiled.convolve_planes(source, shape, [first, second], readings.bits, base, 0.3, out)
     np.testing.assert_allclose(out, (left @ tensor @ right)[observed] + 0.3 * base, atol=3e-4)
     assert energy == pytest.approx(out.astype(float) @ base, rel=1e-4, abs=1e-2)
     assert np.isnan(out.base[[0, 2]]).all()
+
+
+def test_a_part_of_the_planes_leaves_the_readings_of_the_others_alone():
+    shape, column = (2, 9, 70), np.ones(3, dtype=np.float32)
+    observed, readings, vector = some_readings(shape, 0.5, np.random.default_rng(0))
+    out = np.full_like(vector, np.nan)
+    compiled.loops.convolve_planes(vector, column, column, readings.bits, vector, 1, out, observed.size, 9, 70, 0, 2)
+    assert (np.isnan(out) == (np.arange(len(out)) >= observed[0].sum())).all()
+
+
+def test_only_long_loops_get_threads_and_no_more_than_blas_has():
+    with threadpool_limits(2):
+        assert [threads.thread_count(entries) for entries in (10**6, 10**9)] == [1, 2]
+    with threadpool_limits(1):
+        assert threads.thread_count(10**9) == 1
 
 
 @given(size=st.integers(1, 5000))

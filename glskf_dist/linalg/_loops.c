@@ -20,17 +20,23 @@ static int divides(Index entries, Index size, Index after) {
     return size > 0 && after > 0 && entries % size == 0 && entries / size % after == 0;
 }
 
+static int exists(Part part) {
+    return 0 <= part.number && part.number < part.count && part.count <= UINT16_MAX;
+}
+
 static PyObject *convolve(PyObject *module, PyObject *arguments) {
     Py_buffer tensor, column, out;
     Index size, after;
-    if (!PyArg_ParseTuple(arguments, "y*y*w*nn", &tensor, &column, &out, &size, &after)) return NULL;
+    Part part;
+    if (!PyArg_ParseTuple(arguments, "y*y*w*nnnn", &tensor, &column, &out, &size, &after, &part.number, &part.count))
+        return NULL;
     Index reach = FLOATS(column) - 1;
-    int fits = divides(FLOATS(tensor), size, after) && out.len == tensor.len && reach >= 0 &&
+    int fits = divides(FLOATS(tensor), size, after) && out.len == tensor.len && reach >= 0 && exists(part) &&
                (after == 1 || (size >= ROWS && after >= COLUMNS));
     float *centre = fits ? mirrored(column.buf, reach, size + 2 * reach + RUN) : NULL;
     if (centre) {
         Py_BEGIN_ALLOW_THREADS
-        everywhere(tensor.buf, centre, out.buf, FLOATS(tensor), size, after, reach);
+        everywhere(tensor.buf, centre, out.buf, FLOATS(tensor), size, after, reach, part);
         Py_END_ALLOW_THREADS
         free_mirrored(centre, reach);
     }
@@ -97,12 +103,14 @@ static PyObject *pad(PyObject *module, PyObject *arguments) {
 static PyObject *pad_and_mix(PyObject *module, PyObject *arguments) {
     Py_buffer vector, bits, matrix, out;
     Index size;
-    if (!PyArg_ParseTuple(arguments, "y*y*y*w*n", &vector, &bits, &matrix, &out, &size)) return NULL;
+    Part part;
+    if (!PyArg_ParseTuple(arguments, "y*y*y*w*nnn", &vector, &bits, &matrix, &out, &size, &part.number, &part.count))
+        return NULL;
     int fits = divides(FLOATS(out), size, 1) && size <= FEW_ROWS && FLOATS(matrix) == size * size &&
-               FLOATS(out) / size >= COLUMNS && marks(bits, FLOATS(out), vector);
+               FLOATS(out) / size >= COLUMNS && marks(bits, FLOATS(out), vector) && exists(part);
     if (fits) {
         Py_BEGIN_ALLOW_THREADS
-        mixed_readings(readings_of(bits, vector), matrix.buf, out.buf, size, FLOATS(out) / size);
+        mixed_readings(readings_of(bits, vector), matrix.buf, out.buf, size, FLOATS(out) / size, part);
         Py_END_ALLOW_THREADS
     }
     RELEASE(vector, bits, matrix), PyBuffer_Release(&out);
@@ -114,17 +122,18 @@ static PyObject *convolve_planes(PyObject *module, PyObject *arguments) {
     Index entries, rows, size;
     float scale;
     double energy = 0;
-    if (!PyArg_ParseTuple(arguments, "y*y*y*y*y*fw*nnn", &source, &first, &second, &bits, &base, &scale, &out, &entries,
-                          &rows, &size))
+    Part part;
+    if (!PyArg_ParseTuple(arguments, "y*y*y*y*y*fw*nnnnn", &source, &first, &second, &bits, &base, &scale, &out,
+                          &entries, &rows, &size, &part.number, &part.count))
         return NULL;
     int whole = FLOATS(source) == entries;
     int fits = divides(entries, rows, size) && marks(bits, entries, out) && base.len == out.len &&
-               (whole || source.len == out.len) && FLOATS(first) > 0 && FLOATS(second) > 0;
+               (whole || source.len == out.len) && FLOATS(first) > 0 && FLOATS(second) > 0 && exists(part);
     Readings from = readings_of(bits, source), to = readings_of(bits, out);
     Planes planes = {rows, size, FLOATS(first) - 1, FLOATS(second) - 1};
     if ((fits = fits && open_planes(&planes, first.buf, second.buf))) {
         Py_BEGIN_ALLOW_THREADS
-        energy = at_readings(&planes, entries, whole, from, to, base.buf, scale);
+        energy = at_readings(&planes, entries, whole, from, to, base.buf, scale, part);
         Py_END_ALLOW_THREADS
     }
     close_planes(&planes), RELEASE(source, first, second), RELEASE(bits, base, out);

@@ -10,6 +10,7 @@ import numpy as np
 
 from glskf_dist.linalg.arrays import Array, on_host
 from glskf_dist.linalg.covariance import Covariance, Stationary
+from glskf_dist.linalg.threads import in_parts
 
 loops: Any
 try:
@@ -29,7 +30,9 @@ def suits(*arrays: Array) -> bool:
 
 def convolve(tensor: Array, column: np.ndarray, out: Array) -> bool:
     """Multiply the middle of three axes by the symmetric Toeplitz matrix that starts with `column`, into `out`."""
-    return suits(tensor, out) and loops.convolve(tensor, column.astype(np.float32), out, *tensor.shape[1:])
+    if not suits(tensor, out):
+        return False
+    return all(in_parts(tensor.size, loops.convolve, tensor, column.astype(np.float32), out, *tensor.shape[1:]))
 
 
 def contract(tensor: Array, matrix: Array) -> Array | None:
@@ -67,8 +70,10 @@ def pad(vector: Array, bits: np.ndarray, out: Array) -> bool:
 
 def pad_and_mix(vector: Array, bits: np.ndarray, matrix: Array, out: Array) -> bool:
     """The same, with the tensor's first axis multiplied by a square matrix of a few rows."""
-    fits = len(matrix) <= FEW_ROWS and suits(vector, out)
-    return fits and loops.pad_and_mix(vector, bits, np.ascontiguousarray(matrix, dtype=np.float32), out, len(out))
+    if len(matrix) > FEW_ROWS or not suits(vector, out):
+        return False
+    matrix = np.ascontiguousarray(matrix, dtype=np.float32)
+    return all(in_parts(out.size, loops.pad_and_mix, vector, bits, matrix, out, len(out)))
 
 
 def convolve_planes(
@@ -86,8 +91,9 @@ def convolve_planes(
     """
     if not suits(source, base, out):
         return None
-    first, second = (column.astype(np.float32) for column in columns)
-    return loops.convolve_planes(source, first, second, bits, base, scale, out, math.prod(shape), *shape[-2:])
+    entries, (first, second) = math.prod(shape), (column.astype(np.float32) for column in columns)
+    sums = in_parts(entries, loops.convolve_planes, source, first, second, bits, base, scale, out, entries, *shape[-2:])
+    return None if None in sums else sum(sums)
 
 
 def neighbour_rows(

@@ -36,17 +36,16 @@ INLINE void block(const float *source, Index step, const float *weight, Index co
     }
 }
 
-/* Down the columns of a size x after matrix. A last block that would stick out moves back, and repeats some results. */
-KERNEL down(const float *source, const float *centre, float *out, Index size, Index after, Index reach) {
-    for (Index first = 0; first < after; first += CACHED_COLUMNS)
-        for (Index start = 0; start < size; start += ROWS) {
-            Index row = MIN(start, size - ROWS), low = MAX(row - reach, 0), high = MIN(row + ROWS + reach, size);
-            for (Index next = first; next < MIN(first + CACHED_COLUMNS, after); next += COLUMNS) {
-                Index column = MIN(next, after - COLUMNS);
-                block(source + low * after + column, after, centre + low - row, high - low, reach,
-                      out + row * after + column, after);
-            }
+/* Down some columns of a size x after matrix. A block that would stick out moves back, and repeats some results. */
+KERNEL down(const float *source, const float *centre, float *out, Index size, Index after, Index reach, Range columns) {
+    for (Index start = 0; start < size; start += ROWS) {
+        Index row = MIN(start, size - ROWS), low = MAX(row - reach, 0), high = MIN(row + ROWS + reach, size);
+        for (Index next = columns.start; next < columns.stop; next += COLUMNS) {
+            Index column = MIN(next, columns.stop - COLUMNS);
+            block(source + low * after + column, after, centre + low - row, high - low, reach,
+                  out + row * after + column, after);
         }
+    }
 }
 
 /* Add `taps` lags that are 8 apart to RUN results: they read the same vectors, each of which is loaded once. */
@@ -94,13 +93,19 @@ static void free_mirrored(float *centre, Index reach) {
     if (centre) free(centre - reach - RUN);
 }
 
-KERNEL everywhere(const float *tensor, float *centre, float *out, Index entries, Index size, Index after, Index reach) {
+KERNEL everywhere(const float *tensor, float *centre, float *out, Index entries, Index size, Index after, Index reach,
+                  Part part) {
     float *padded = centre + reach + RUN + 1;
-    for (Index start = 0; start < entries; start += size * after)
+    Index strips = (after + CACHED_COLUMNS - 1) / CACHED_COLUMNS;
+    Range own = range_of(part, entries / size / after * strips, 1);
+    for (Index strip = own.start; strip < own.stop; strip++) {
+        Index start = strip / strips * size * after;
         if (after == 1)
             along(memcpy(padded + reach, tensor + start, size * sizeof(float)), centre, out + start, size, reach);
         else
-            down(tensor + start, centre, out + start, size, after, reach);
+            down(tensor + start, centre, out + start, size, after, reach,
+                 range_of((Part){strip % strips, strips}, after, COLUMNS));
+    }
 }
 
 /* A square matrix times `count` columns, at least COLUMNS. Rows are `step` apart, and in `out` `after` apart. */
@@ -127,13 +132,16 @@ KERNEL mixed(const float *tensor, const float *matrix, float *out, Index entries
 }
 
 /* The same on the first mode, from a vector over the readings. Only a piece of each padded row is held at a time. */
-KERNEL mixed_readings(Readings vector, const float *matrix, float *out, Index size, Index after) {
+KERNEL mixed_readings(Readings vector, const float *matrix, float *out, Index size, Index after, Part part) {
     Readings rows[FEW_ROWS];
     float pieces[FEW_ROWS][PIECE + COLUMNS];
-    for (Index row = 0; row < size; row++)
-        rows[row] = vector, vector.next += count_bits(vector.bits, row * after, (row + 1) * after);
-    for (Index done = 0, count; done < after; done += count) {
-        count = after - done < PIECE + COLUMNS ? after - done : PIECE;
+    Range own = range_of(part, after, COLUMNS);
+    for (Index row = 0, counted = 0; row < size; row++) {
+        vector.next += count_bits(vector.bits, counted, row * after + own.start);
+        rows[row] = vector, counted = row * after + own.start;
+    }
+    for (Index done = own.start, count; done < own.stop; done += count) {
+        count = own.stop - done < PIECE + COLUMNS ? own.stop - done : PIECE;
         for (Index row = 0; row < size; row++) expand(rows + row, row * after + done, count, pieces[row]);
         mix_columns(pieces[0], PIECE + COLUMNS, matrix, out + done, size, after, count);
     }

@@ -44,11 +44,15 @@ KERNEL along_at(const float *fibre, const float *centre, Readings *out, Index pl
 
 /* The product plus `scale` times `base`, and its inner product with `base`. Unless `whole`, the source is a vector. */
 static AVX2 double at_readings(const Planes *p, Index entries, int whole, Readings source, Readings out,
-                               const float *base, float scale) {
+                               const float *base, float scale, Part part) {
     double energy = 0;
     Index rows = p->rows, size = p->size, step = p->step;
     int sparse = (out.end - out.next) * SPARSE_ONE_IN < entries;
-    for (Index plane = 0; plane < entries; plane += rows * size)
+    Range own = range_of(part, entries, rows * size);
+    Index skipped = count_bits(out.bits, 0, own.start);
+    out.next += skipped, base += skipped, source.next += whole ? 0 : skipped;
+    if (own.stop < entries) out.end = out.next + count_bits(out.bits, own.start, own.stop);
+    for (Index plane = own.start; plane < own.stop; plane += rows * size)
         for (Index row = 0, first = 0, loaded = 0; row < rows; row += ROWS) {
             Index low = MAX(row - p->down_reach, 0), high = MIN(row + ROWS + p->down_reach, rows);
             if (high - first > p->held) {
