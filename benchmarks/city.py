@@ -89,6 +89,7 @@ def main() -> bool:
     span = f"{options.days}{'-hourly' * options.hourly}"
     store = options.folder / f"city-{options.sensors}-{span}.zarr"
     output = options.folder / f"filled-{store.name}"
+    options.folder.mkdir(parents=True, exist_ok=True)
     if not store.exists():
         simulate(store, options.sensors, options.days, options.hourly)
     if options.only_simulate:
