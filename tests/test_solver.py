@@ -68,6 +68,24 @@ def test_local_step_matches_dense_closed_form(shape, tiles, through_gaps, monkey
     np.testing.assert_allclose(result["global_part"], gappy.mean(), rtol=1e-12)
 
 
+@pytest.mark.parametrize(("missing", "through_gaps"), [(0.9, False), (0.3, True)])
+def test_a_field_with_long_kernels_is_solved_for_its_readings_only_if_they_are_few(missing, through_gaps, monkeypatch):
+    built, gap_system = [], local.GapSystem
+    monkeypatch.setattr(local, "GapSystem", lambda *arguments: built.append(1) or gap_system(*arguments))
+    gappy = field((40, 44), missing)[1]
+    specs = [(1.0, "matern32", 12, 36), (0.05, "exponential", 2, 12)]
+    terms = [
+        {"weight": weight, "modes": {dim: {"kind": kind, "length_scale": scale, "taper": taper} for dim in gappy.dims}}
+        for weight, kind, scale, taper in specs
+    ]
+    result = glskf_dist.impute(gappy, Config.from_dict({"model": {"rank": 0, "gamma": 1e-5, "local": terms}}))
+    covariance = sum(w * oracle.kron([oracle.kernel(k, range(n), s, t) for n in gappy.shape]) for w, k, s, t in specs)
+    expected = oracle.local_step((gappy - gappy.mean()).values, covariance, 1e-5)
+    assert bool(built) == through_gaps
+    assert result.attrs["converged"]
+    np.testing.assert_allclose(result["local_part"], expected, rtol=0, atol=5e-3)
+
+
 def test_converged_fit_is_a_fixed_point_of_both_closed_forms_in_the_units_of_the_data():
     gappy = 3 * field((7, 9), missing=0.3)[1]
     rng = np.random.default_rng(0)

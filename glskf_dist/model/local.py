@@ -26,6 +26,8 @@ GAP_ACCURACY = 0.01
 POLISHING_STEPS = 30
 COSINE_COST = 200
 NEIGHBOURS_GAIN = 10  # on tapered kernels, how many times the preconditioner shortens plain CG
+FEW_READINGS = 0.25  # of the entries; on pictures, video and volumes the two solves are level between 0.2 and 0.5
+FEW_LAYERS = 64
 
 
 class LocalSystem:
@@ -42,8 +44,9 @@ class LocalSystem:
         self.misfit = math.inf
         largest = sum(math.prod(norm_bound(matrix) for matrix in product) for product in products)
         # The steps of plain CG grow as the root of the condition number.
-        steps = 3 * math.sqrt(1 + len(self.readings) / observed.size * largest / gamma)
-        if _gaps_are_cheaper(products, steps * self.covariance.cost):
+        share = len(self.readings) / observed.size
+        steps = 3 * math.sqrt(1 + share * largest / gamma)
+        if _gaps_are_cheaper(products, steps * self.covariance.cost, share):
             noise = scaled([identity(size) for size in self.shape], gamma)
             self.coupled, spectral, self.misfit = _stand_in([*products, noise], weights)
             self.gaps = GapSystem(spectral, xp.flatnonzero(~xp.moveaxis(observed, self.coupled, 0)))
@@ -131,8 +134,17 @@ def _is_short(matrix: Covariance) -> bool:
     return tapered or matrix.shape[0] <= FEW_ROWS
 
 
-def _gaps_are_cheaper(products: Sequence[Product], plain_cost: float) -> bool:
-    """Whether solving through the gaps should beat plain CG."""
+def _is_field(product: Product) -> bool:
+    """Whether the term is stationary and smooth along two modes or more, and any other mode is short."""
+    smooth = sum(isinstance(matrix, Stationary) and matrix.reach > 0 for matrix in product)
+    return smooth > 1 and all(isinstance(matrix, Stationary) or matrix.shape[0] <= FEW_LAYERS for matrix in product)
+
+
+def _gaps_are_cheaper(products: Sequence[Product], plain_cost: float, share: float) -> bool:
+    """Whether solving through the gaps should beat CG on the readings, which are this `share` of the entries."""
+    # Fewer readings lie further apart, which conditions their system better and that of the gaps worse.
+    if share <= FEW_READINGS and any(map(_is_field, products)):
+        return False
     sizes = [matrix.shape[0] for matrix in products[0]]
     for product in products:
         if any(matrix.shape[0] > EIGEN_LIMIT and not isinstance(matrix, Stationary) for matrix in product):
