@@ -2,12 +2,13 @@ import json
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import xarray as xr
 from examples import city, field, rmse
 
 import glskf_dist
 from glskf_dist import InputError, api
-from glskf_dist.selection import automatic, choose, modes
+from glskf_dist.selection import automatic, choose, learner, modes
 
 TRUTH, GAPPY, GRAPHS = city(sensors=20, days=10)
 
@@ -129,3 +130,20 @@ def test_many_sensors_are_learned_in_groups():
     result = glskf_dist.impute(gappy[order], graphs=graphs).sortby("sensor")
     assert rmse(result["filled"], truth, gappy) < 0.45 * rmse(linear(gappy), truth, gappy)
     assert "groups" in json.loads(result.attrs["settings"])["model"]["local"][0]["modes"]["sensor"]["covariance"]
+
+
+@pytest.mark.parametrize("patches", [1, 16])
+def test_a_richer_model_of_a_field_must_win_under_many_patches(patches):
+    held = np.zeros((1, 2 * patches, 10, 600), dtype=bool)
+    held[:, ::2] = True
+    clusters, rival = automatic._clusters(held, modes.Structure(smooth=(1, 2), coupled=0)), np.ones(held.sum())
+    assert automatic._wins(0.9 * rival, rival, clusters) == (patches > 1)
+
+
+def test_a_sparse_volume_is_learned_with_enough_steps(monkeypatch):
+    rng = np.random.default_rng(0)
+    truth = xr.DataArray(scipy.ndimage.gaussian_filter(rng.standard_normal((28, 30, 32)), 2.5), dims=list("abc"))
+    gappy = truth.where(rng.random(truth.shape) < 0.04)
+    error = rmse(glskf_dist.impute(gappy)["filled"], truth, gappy)
+    monkeypatch.setattr(learner, "MOST_GAP_STEPS", learner.GAP_STEPS)
+    assert error < 0.97 * rmse(glskf_dist.impute(gappy)["filled"], truth, gappy)

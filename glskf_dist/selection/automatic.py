@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from glskf_dist.config import Amplitude, Config, Kernel, ModelSettings, Spread
 from glskf_dist.kernels.axis import Axis
@@ -122,13 +123,16 @@ def _global_model(rank: int, values: np.ndarray, setting: Setting) -> ModelSetti
 
 
 def _clusters(held: np.ndarray, structure: Structure) -> list[np.ndarray]:
-    """Two ways to label held-out entries whose errors go together: by series, and by spell of time."""
+    """Ways to label held-out entries whose errors go together: by series, by spell of time, and in a field by patch."""
     index, along = list(np.nonzero(held)), max(structure.smooth, default=held.ndim - 2) + 1
     series, spells = list(index), list(index)
     series[along] = 0 * index[along]
     spells[along] = index[along] // SPELL
     spells[structure.coupled + 1] = 0 * index[along]
-    return [np.unique(np.ravel_multi_index(keys, held.shape), return_inverse=True)[1] for keys in (series, spells)]
+    labels = [np.unique(np.ravel_multi_index(keys, held.shape), return_inverse=True)[1] for keys in (series, spells)]
+    if len(structure.smooth) > 1:
+        labels.append(scipy.ndimage.label(held)[0][held])
+    return labels
 
 
 def _wins(errors: np.ndarray, rival: np.ndarray, clusters: Sequence[np.ndarray]) -> bool:

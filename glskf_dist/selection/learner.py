@@ -21,6 +21,8 @@ from glskf_dist.selection.atoms import TERM_VARIANCES, Dictionary
 
 NOISE_FLOOR = 1e-5
 GAP_STEPS = 14
+MOST_GAP_STEPS = 60
+STEPS_A_SPACING = 9
 SERIES_GAP_STEPS = 8  # with one smooth mode, the preconditioner solves whole outages
 MIXTURE_STEPS = 4  # before matrices leave their dictionaries
 SCALE_PRIOR = 5.0  # pseudo-observations that hold an index's variance to the common one
@@ -96,7 +98,6 @@ class Learner:
         self.amplitude: np.ndarray | None = None
         self.dark = np.zeros(self.scales.shape[1], dtype=bool)  # indices of the coupled mode with no reading
         self.only_coupled = False
-        self.gap_steps = SERIES_GAP_STEPS if sum(each.smooth for each in dictionaries) == 1 else GAP_STEPS
         self.steps = 0
         self.last: np.ndarray | float = 0.0
 
@@ -136,6 +137,13 @@ class Learner:
         floor, flat = NOISE_FLOOR * np.eye(like.shape[0]), [np.ones(size) for size in like.shape[1:]]
         return SpectralCovariance([*coupled, floor], [*spectra, flat], bases, like), spectra
 
+    def _gap_steps(self, gaps: np.ndarray) -> int:
+        """Too few steps leave streaks between sparse readings, which would be learned as a trait of the data."""
+        if sum(each.smooth for each in self.dictionaries) == 1:
+            return SERIES_GAP_STEPS
+        spacing = np.sqrt(gaps.sum() / max((~gaps).sum(), 1))
+        return int(np.clip(STEPS_A_SPACING * spacing, GAP_STEPS, MOST_GAP_STEPS))
+
     def _complete(self, system: GapSystem, values: np.ndarray, levels: Levels | None, steps: int) -> tuple:
         gaps = np.isnan(values)
         amplitude = np.float32(1) if levels is None or self.amplitude is None else levels.interpolate(self.amplitude)
@@ -146,18 +154,18 @@ class Learner:
 
     def predict(self, values: np.ndarray, levels: Levels | None = None) -> np.ndarray:
         """`values` with the gaps at their conditional mean."""
-        self._complete(
-            GapSystem(self.spectral(values)[0], np.flatnonzero(np.isnan(values))), values, levels, 3 * self.gap_steps
-        )
+        gaps = np.isnan(values)
+        system = GapSystem(self.spectral(values)[0], np.flatnonzero(gaps))
+        self._complete(system, values, levels, 3 * self._gap_steps(gaps))
         return np.asarray(self.last)
 
     def step(self, values: np.ndarray, levels: Levels | None = None) -> None:
         model, spectra = self.spectral(values)
         gaps = np.isnan(values)
-        system = GapSystem(model, np.flatnonzero(gaps))
-        completed, dual = self._complete(system, values, levels, self.gap_steps)
+        system, steps = GapSystem(model, np.flatnonzero(gaps)), self._gap_steps(gaps)
+        completed, dual = self._complete(system, values, levels, steps)
         probe = model.draw(self.rng.standard_normal(values.shape, dtype=np.float32))
-        probe_dual = system.complete(probe, self.gap_steps)[1]
+        probe_dual = system.complete(probe, steps)[1]
         if levels is not None and self.amplitude is not None and not self.only_coupled:
             seen, expected = (
                 levels.share_out(energy * ~gaps, len(self.amplitude))
