@@ -26,8 +26,8 @@ GAP_ACCURACY = 0.01
 POLISHING_STEPS = 30
 COSINE_COST = 200
 NEIGHBOURS_GAIN = 10  # on tapered kernels, how many times the preconditioner shortens plain CG
-FEW_READINGS = 0.25  # of the entries; on pictures, video and volumes the two solves are level between 0.2 and 0.5
-FEW_LAYERS = 64
+FEW_READINGS = 0.25  # of the entries; the two solves are level below this on a picture, and above it on a volume
+FEW_LAYERS = 64  # a longer dense mode may have eigenvalues too large for a few neighbours to precondition
 
 
 class LocalSystem:
@@ -43,8 +43,8 @@ class LocalSystem:
         self.root: Root | None = None
         self.misfit = math.inf
         largest = sum(math.prod(norm_bound(matrix) for matrix in product) for product in products)
-        # The steps of plain CG grow as the root of the condition number.
         share = len(self.readings) / observed.size
+        # The steps of plain CG grow as the root of the condition number.
         steps = 3 * math.sqrt(1 + share * largest / gamma)
         if _gaps_are_cheaper(products, steps * self.covariance.cost, share):
             noise = scaled([identity(size) for size in self.shape], gamma)
