@@ -1,10 +1,16 @@
-"""The time and memory of `glskf ingest` on a simulated long CSV, beside pyarrow merely streaming the same file.
+"""The time of `glskf ingest`, beside pyarrow merely streaming a simulated long CSV, or beside an earlier release.
 
-python benchmarks/ingest.py [--rows 50000000] [--order time sensor random] [--repeats 1] [--folder SCRATCH]
+    python benchmarks/ingest.py [--rows 50000000] [--order time sensor random]
+    python benchmarks/ingest.py --earlier FOLDER --exports FOLDER [--rows 2000000]
+
+With --earlier, both versions ingest each file or folder among the exports, and then the simulated CSV. The exit status
+is 1 if they read different values, or if this version is slower.
 """
 
 import argparse
+import compileall
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,10 +24,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import xarray as xr
+from markdown_table import print_header, print_row
 
 MAX_RATIO, MAX_BYTES = 4, 2e9
 SENSORS, BATCH = 2000, 10**6
 STREAM = "import sys, pyarrow.csv\nfor batch in pyarrow.csv.open_csv(sys.argv[1]): pass"
+COMMAND = "import sys, _glskf_launcher\nsys.exit(_glskf_launcher.main())"
+OPTIONS = {"TMUSite5509-2_DailyReport.csv": ["--value", "Speed Value"]}  # for the exports that hold several quantities
 
 
 def tenths(sensor: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -43,13 +52,14 @@ def write(path: Path, steps: int, order: str) -> None:
             pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none"))
 
 
-def measure(*arguments: object) -> tuple[float, float]:
-    """The seconds and peak resident bytes of a new Python process, its start included."""
+def measure(*arguments: object, package: Path | None = None) -> tuple[float, float]:
+    """The seconds and peak resident bytes of a new Python process, its start included. It runs in `package`."""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, arguments)])
-    _, status, usage = os.wait4(process.pid, 0)
+    with subprocess.Popen([sys.executable, *map(str, arguments)], cwd=package, stderr=subprocess.PIPE) as process:
+        log = process.stderr.read().decode()
+        _, status, usage = os.wait4(process.pid, 0)
     if status:
-        sys.exit(f"{arguments} failed")
+        sys.exit(f"{arguments} failed:\n{log}")
     return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
@@ -61,14 +71,55 @@ def check(store: Path, steps: int) -> None:
         np.testing.assert_array_equal(speed[:, start : start + 2016], tenths(np.arange(SENSORS)[:, None], step) / 10)
 
 
+def compiled_copy(source: Path, target: Path) -> Path:
+    """The package as an installation leaves it, with its bytecode, so that no run pays for compiling."""
+    shutil.copytree(source / "glskf_dist", target / "glskf_dist")
+    shutil.copy(source / "_glskf_launcher.py", target)
+    compileall.compile_dir(target, quiet=1)
+    return target
+
+
+def are_equal(store: Path, other: Path) -> bool:
+    """Whether the stores have the same variables, values and coordinates."""
+    with xr.open_zarr(store) as one, xr.open_zarr(other) as two:
+        return one.equals(two)
+
+
+def compare(earlier: Path, exports: Path | None, steps: int, repeats: int, folder: Path) -> bool:
+    """Print the least time of each version on each input. Return whether this one is slower on any, or differs."""
+    roots = {"now": Path(__file__).resolve().parents[1], "earlier": earlier}
+    packages = [compiled_copy(root, folder / name) for name, root in roots.items()]
+    write(folder / "long.csv", steps, "time")
+    inputs = {f"`{path.name}`": path for path in (sorted(exports.resolve().iterdir()) if exports else ())}
+    inputs[f"{SENSORS * steps:,} simulated rows"] = folder / "long.csv"
+    missed = False
+    print_header("Input", "This version", "Release 0.1.0", "Speed-up", "Same values")
+    for name, path in inputs.items():
+        arguments = "-c", COMMAND, "ingest", path, "out.zarr", "--overwrite", *OPTIONS.get(path.name, ())
+        runs = [[measure(*arguments, package=package)[0] for package in packages] for _ in range(repeats)]
+        now, before = np.min(runs, axis=0)
+        same = are_equal(*(package / "out.zarr" for package in packages))
+        print_row(name, f"{now:.2f} s", f"{before:.2f} s", f"{before / now:.2f}", "yes" if same else "no")
+        missed |= now > before or not same
+    return bool(missed)
+
+
 def main() -> bool:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=50_000_000)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--rows", type=int, help="default: 50 million, or 2 million with --earlier")
     parser.add_argument("--order", nargs="+", choices=("time", "sensor", "random"), default=["time", "sensor"])
-    parser.add_argument("--repeats", type=int, default=1)
-    parser.add_argument("--folder", type=Path)
+    parser.add_argument("--repeats", type=int, help="default: 1, or 3 with --earlier")
+    parser.add_argument("--folder", type=Path, help="for the temporary files")
+    parser.add_argument("--earlier", type=Path, metavar="FOLDER", help="a folder with the package of release 0.1.0")
+    parser.add_argument("--exports", type=Path, metavar="FOLDER", help="the files to compare the versions on")
     arguments, missed = parser.parse_args(), False
-    steps = arguments.rows // SENSORS
+    if arguments.exports and not arguments.earlier:
+        parser.error("--exports needs --earlier")
+    steps = (arguments.rows or (2_000_000 if arguments.earlier else 50_000_000)) // SENSORS
+    repeats = arguments.repeats or (3 if arguments.earlier else 1)
+    if arguments.earlier:
+        with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+            return compare(arguments.earlier, arguments.exports, steps, repeats, Path(folder).resolve())
     for order in arguments.order:
         # A child starts with its parent's peak memory, so this process leaves the heavy work to another.
         with (
@@ -77,7 +128,7 @@ def main() -> bool:
         ):
             table, store = Path(folder, "long.csv"), Path(folder, "long.zarr")
             worker.submit(write, table, steps, order).result()
-            for _ in range(arguments.repeats):
+            for _ in range(repeats):
                 streaming, _ = measure("-c", STREAM, table)
                 seconds, peak = measure("-m", "glskf_dist", "ingest", table, store, "--overwrite")
                 print(

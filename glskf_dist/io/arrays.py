@@ -10,27 +10,13 @@ import xarray as xr
 
 from glskf_dist.errors import InputError
 from glskf_dist.io import conventions, masks, matrices, media
+from glskf_dist.io.kinds import looks_like_array
 from glskf_dist.io.matrices import Matrix
 from glskf_dist.io.names import DAY_NAMES, TIME_NAMES
-from glskf_dist.io.reading import split_name, suffix_of
+from glskf_dist.io.reading import MATRIX_SUFFIXES, split_name, suffix_of
 from glskf_dist.io.record import variables_of
-from glskf_dist.io.stores import NETCDF_SUFFIXES, open_dataset, pick_variable
+from glskf_dist.io.stores import open_dataset, pick_variable
 from glskf_dist.storage.paths import is_zarr
-
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
-
-
-def reads(path: Path) -> bool:
-    """Whether `path` is for `open_array`, by its name or else its first bytes."""
-    suffix = suffix_of(path)
-    if suffix in (".zarr", *NETCDF_SUFFIXES, *matrices.SUFFIXES) or media.writes(path):
-        return True
-    if not path.is_file():
-        return is_zarr(path)
-    with path.open("rb") as file:
-        start = file.read(2**16)
-    netcdf4 = start[:4] == b"\x89HDF" and (suffix not in HDF5_SUFFIXES or b"_NCProperties" in start)
-    return start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05") or (netcdf4 and b"pandas_type" not in start)
 
 
 def open_array(
@@ -111,7 +97,7 @@ def _open(path: Path, wanted: Sequence[str | None], option: str) -> tuple[xr.Dat
         dataset = media.read_media(path).to_dataset()
         return dataset, [str(pick_variable(dataset, name, path).name) for name in wanted]
     in_zarr = is_zarr(path)
-    if suffix_of(path) in matrices.SUFFIXES and not in_zarr:
+    if suffix_of(path) in MATRIX_SUFFIXES and not in_zarr:
         return _gathered(matrices.load_matrices(path), wanted, path, option)
     if in_zarr and (arrays := conventions.unlabelled_zarr(path)):
         dataset, names = _gathered(arrays, wanted, path, option)
@@ -206,7 +192,7 @@ def _renaming(data: xr.DataArray, dims: Sequence[str] | None, dataset: xr.Datase
 def _read_mask(location: Path) -> xr.DataArray:
     """True in the gaps."""
     path, name = split_name(location)
-    if path.exists() and not reads(path):
+    if path.exists() and not looks_like_array(path):
         raise InputError(
             f"the mask {path} is no array; give an image, a video, NIfTI, .npy, .npz, .mat, NetCDF or Zarr"
         )
@@ -214,7 +200,7 @@ def _read_mask(location: Path) -> xr.DataArray:
         return masks.dark_pixels(media.read_media(path))
     if is_zarr(path) and (arrays := conventions.unlabelled_zarr(path)):
         dataset, (name,) = _gathered(arrays, [name], path, "FILE:NAME")
-    elif suffix_of(path) in matrices.SUFFIXES or media.writes(path):
+    elif suffix_of(path) in MATRIX_SUFFIXES or media.writes(path):
         dataset, (name,) = _open(path, [name], "FILE:NAME")
     else:  # an empty chunk of a mask is a run of zeros, so the conventions for values do not apply
         dataset = open_dataset(path)

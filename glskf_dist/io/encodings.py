@@ -3,7 +3,9 @@
 The rest is dropped, because an input's packing would wrap filled values.
 """
 
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import xarray as xr
@@ -17,8 +19,18 @@ CHECKSUM = Crc32cCodec()
 REFERENCES = ("grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms")
 NETCDF_COMPRESSORS = ("zlib", "zstd", "bzip2")
 BLOSC_SHUFFLES = {0: "noshuffle", 1: "shuffle", 2: "bitshuffle"}
+INGESTED = {"glskf_ingest_format": 1}  # the attributes of a store that `ingest` writes
 
 Encoding = dict[str, object]
+
+
+@contextmanager
+def quiet_zarr() -> Iterator[None]:
+    """Zarr warns that text labels and consolidated metadata are not yet in its standard; users can do nothing."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*(Zarr V3 specification|Zarr format 3 specification).*")
+        warnings.filterwarnings("ignore", message="Object at .* is not recognized")
+        yield
 
 
 def without_encoding(dataset: xr.Dataset) -> xr.Dataset:

@@ -7,8 +7,9 @@ from pathlib import Path
 import xarray as xr
 
 from glskf_dist.io import sources
+from glskf_dist.io.encodings import INGESTED
 from glskf_dist.io.options import ReadOptions
-from glskf_dist.io.stores import INGESTED, NETCDF_SUFFIXES, write_dataset
+from glskf_dist.io.reading import NETCDF_SUFFIXES
 from glskf_dist.storage.publish import staged
 
 
@@ -49,6 +50,8 @@ def write_input(
         with staged(target) as draft:
             sources.write_tables(paths, reading, draft, scratch, earlier, mark_gaps)
         return
+    from glskf_dist.io.stores import write_dataset  # it imports Dask, which tables do without
+
     dataset, name = sources.open_sources(paths, reading, scratch, earlier, mark_gaps)
     with dataset:
         data = sources.pick_data(dataset, name, paths[0])

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 Matrix: TypeAlias = np.ndarray | da.Array | scipy.sparse.sparray | scipy.sparse.spmatrix
 
-SUFFIXES = (".npy", ".npz", ".mat")
 LAZY_BYTES = 2**27
 MATLAB_NUMBERS = ("double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
 

@@ -15,6 +15,8 @@ import psutil
 from glskf_dist.errors import InputError, one_line
 from glskf_dist.storage.outages import passing_cause
 
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+MATRIX_SUFFIXES = (".npy", ".npz", ".mat")
 MAX_NESTING = 20
 
 

@@ -1,6 +1,6 @@
 """From the names that a user gives to a dataset: expand globs, and choose the reader for each file.
 
-The readers of tables are imported where they are needed, so that opening a store does not wait for them.
+The readers are imported where they are needed, so that a store does not wait for those of tables, nor a table for Dask.
 """
 
 import glob
@@ -15,11 +15,10 @@ import xarray as xr
 from upath import UPath
 
 from glskf_dist.errors import InputError
-from glskf_dist.io import arrays
+from glskf_dist.io.kinds import looks_like_array
 from glskf_dist.io.options import FOR_ARRAYS, FOR_BOTH, ReadOptions, flag
 from glskf_dist.io.reading import natural_order, split_name
 from glskf_dist.io.record import ATTRIBUTE, OF_ONE_RUN, Record, record_of, variables_of
-from glskf_dist.io.stores import open_dataset, pick_variable
 from glskf_dist.storage.outages import passing_cause
 from glskf_dist.storage.paths import is_local, location
 from glskf_dist.storage.publish import check_output
@@ -58,7 +57,7 @@ def expand(names: Iterable[object]) -> list[Path]:
         if not matches:
             raise InputError(f"{path} does not exist, and matches no file; check the path")
         for match in matches:
-            for file in _tables_in(match) if match.is_dir() and not arrays.reads(match) else [match]:
+            for file in _tables_in(match) if match.is_dir() and not looks_like_array(match) else [match]:
                 found.setdefault(str(file.resolve()), file)
     if not found:
         raise InputError("no file is given; name at least one")
@@ -97,7 +96,7 @@ def _tables_in(folder: Path) -> list[Path]:
 
 def _holds_array(path: Path) -> bool:
     try:
-        if arrays.reads(path):
+        if looks_like_array(path):
             return True
         from glskf_dist.io.tables.formats import holds_table
 
@@ -122,6 +121,8 @@ def are_tables(paths: Sequence[Path], reading: ReadOptions) -> bool:
 
 def open_array(path: Path, reading: ReadOptions, earlier: str | None = None) -> xr.Dataset:
     """Open a file that holds arrays. `earlier` is the record of how the archive's earlier input was read."""
+    from glskf_dist.io import arrays
+
     reading = Record.from_text(earlier).options_for(reading, tables=False)
     mask = None if reading.gaps is None else locate(reading.gaps)
     if reading.invert_gaps and mask is None:
@@ -147,6 +148,8 @@ def open_array(path: Path, reading: ReadOptions, earlier: str | None = None) -> 
 
 def _add_record(dataset: xr.Dataset, variables: list[str], reading: ReadOptions, path: Path) -> None:
     """Note the options on the variables to fill. An ingested store keeps the record of its own sources, with these."""
+    from glskf_dist.io.stores import pick_variable
+
     if not set(reading.given()) - set(OF_ONE_RUN):
         return
     together = variables_of(dataset)
@@ -167,6 +170,8 @@ def _add_record(dataset: xr.Dataset, variables: list[str], reading: ReadOptions,
 
 def pick_data(dataset: xr.Dataset, name: str | None, path: Path) -> xr.DataArray | xr.Dataset:
     """What to fill: the variable `name`, or those that were read with `--variables`, or else the only one that fits."""
+    from glskf_dist.io.stores import pick_variable
+
     together = [] if name else variables_of(dataset)
     if not together:
         return pick_variable(dataset, name, path)
@@ -207,6 +212,8 @@ def open_sources(
     `earlier` is the record of how the archive's earlier input was read. It says what `reading` leaves out.
     With `mark_gaps`, a gap that a table spells out is +inf, and only an entry with no row is NaN.
     """
+    from glskf_dist.io.stores import open_dataset
+
     if not are_tables(paths, reading):
         reading = Record.from_text(earlier).options_for(reading, tables=False)
         return open_array(paths[0], reading), reading.var

@@ -3,8 +3,6 @@
 import json
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Literal, cast
@@ -17,9 +15,9 @@ from dask.local import get_sync
 from glskf_dist.config import Config
 from glskf_dist.errors import InputError, one_line, unknown
 from glskf_dist.io.chunks import STREAMED_ENTRIES, chunked, in_slabs
-from glskf_dist.io.encodings import netcdf_compression, without_encoding, zarr_encodings
+from glskf_dist.io.encodings import INGESTED, netcdf_compression, quiet_zarr, without_encoding, zarr_encodings
 from glskf_dist.io.names import LATITUDE_NAMES, LONGITUDE_NAMES
-from glskf_dist.io.reading import check_exists, read_toml
+from glskf_dist.io.reading import NETCDF_SUFFIXES, check_exists, read_toml
 from glskf_dist.storage.files import Folder
 from glskf_dist.storage.integrity import check_metadata, check_settled, unwritten_chunks
 from glskf_dist.storage.outages import passing_cause
@@ -27,20 +25,9 @@ from glskf_dist.storage.paths import Location, absolute, zarr_store
 from glskf_dist.storage.publish import OutputLock
 from glskf_dist.storage.scratch import local_copy
 
-NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 DURATION_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 CHUNK_BYTES = 2**24
-INGESTED = {"glskf_ingest_format": 1}  # the attributes of a store that `ingest` writes
 OWN_FORMATS = ("glskf_format", *INGESTED)
-
-
-@contextmanager
-def quiet_zarr() -> Iterator[None]:
-    """Zarr warns that text labels and consolidated metadata are not yet in its standard; users can do nothing."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*(Zarr V3 specification|Zarr format 3 specification).*")
-        warnings.filterwarnings("ignore", message="Object at .* is not recognized")
-        yield
 
 
 def _open_zarr(path: Location, group: str | None) -> xr.Dataset:

@@ -16,8 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from glskf_dist import InputError
 from glskf_dist.io import matrices
-from glskf_dist.io.arrays import open_array, reads
+from glskf_dist.io.arrays import open_array
 from glskf_dist.io.graphs import read_graph
+from glskf_dist.io.kinds import looks_like_array
 from glskf_dist.io.stores import pick_variable
 
 COUNTS = np.arange(24, dtype="int16").reshape(2, 3, 4)
@@ -25,7 +26,7 @@ SPEEDS = np.arange(1.0, 25).reshape(4, 6)
 
 
 def read(path, var=None, **options):
-    assert reads(path)
+    assert looks_like_array(path)
     with open_array(path, var=var, **options) as dataset:
         return pick_variable(dataset, var, path).compute()
 
@@ -216,7 +217,9 @@ def test_tables_are_left_to_their_own_reader(tmp_path):
     (tmp_path / "a.csv").write_text("CDF,x\n1,2\n")
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["df/block0_values"] = SPEEDS
-    assert not any(reads(path) for path in (tmp_path / "a.csv", tmp_path / "a.h5", tmp_path, tmp_path / "*.csv"))
+    assert not any(
+        looks_like_array(path) for path in (tmp_path / "a.csv", tmp_path / "a.h5", tmp_path, tmp_path / "*.csv")
+    )
 
 
 @pytest.mark.realdata

@@ -12,7 +12,7 @@ from glskf_dist.io import matrices
 from glskf_dist.io.graphs.columns import KINDS
 from glskf_dist.io.graphs.matching import GraphFile
 from glskf_dist.io.matrices import Matrix
-from glskf_dist.io.reading import reading, split_name, suffix_of
+from glskf_dist.io.reading import MATRIX_SUFFIXES, reading, split_name, suffix_of
 from glskf_dist.io.stores import open_dataset
 
 log = logging.getLogger("glskf_dist")
@@ -28,7 +28,7 @@ def read_graph(location: Path) -> GraphFile:
     if not path.exists():
         raise InputError(f"the graph file {path} does not exist; check the path")
     suffix = suffix_of(path)
-    if name is not None and suffix not in matrices.SUFFIXES:
+    if name is not None and suffix not in MATRIX_SUFFIXES:
         raise unknown(f"ending after {path}:", name, KINDS)
     if suffix in (".pkl", ".pickle"):
         raise InputError(f"{path} is a pickle, which could run code and is not read; save the graph as CSV or .npy")
@@ -43,7 +43,7 @@ def read_graph(location: Path) -> GraphFile:
 def _read(path: Path, name: str | None, kind: str | None) -> Matrix | pd.DataFrame:
     if path.is_dir():
         return open_dataset(path, group="graph").to_dataframe()
-    if suffix_of(path) in matrices.SUFFIXES:
+    if suffix_of(path) in MATRIX_SUFFIXES:
         return _from_arrays(path, name, kind)
     from glskf_dist.io.graphs.forms import read_table  # the readers of tables are slow to import
 

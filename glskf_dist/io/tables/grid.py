@@ -97,9 +97,8 @@ class Survey:
     def grid(self, reading: ReadOptions, habits: Habits, sensors: int) -> Grid:
         """The grid of the given step; or that of the archive's earlier files, if the stamps lie on it; or their own."""
         step = reading.step and reading.step.value // 1000
-        pairs = pd.DataFrame(np.concatenate(self.watched, axis=1).T).drop_duplicates().to_numpy()
-        owners, times = pairs[np.lexsort(pairs.T[::-1])].T
-        unit, distinct = "" if self.counted else "us", np.unique(times)
+        owners, times, distinct = _in_order(*np.concatenate(self.watched, axis=1))
+        unit = "" if self.counted else "us"
         usual = _usual_grid(habits, owners, times) if unit else None
         if usual and step in (None, usual[0]):
             step = usual[0]
@@ -148,6 +147,14 @@ class Survey:
         )
 
 
+def _in_order(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each pair of a sensor and a time once, by sensor and then by time; and the different times."""
+    codes, distinct = pd.factorize(times, sort=True)
+    pairs = np.sort(owners * len(distinct) + codes)
+    owners, codes = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], len(distinct))
+    return owners, distinct[codes], distinct
+
+
 def _usual_grid(habits: Habits, owners: np.ndarray, times: np.ndarray) -> tuple[int, int] | None:
     """The step and phase of the earlier files, if these stamps keep to them. A few late rows could not show either."""
     if habits.step is None:
@@ -176,6 +183,8 @@ def _find_step(owners: np.ndarray, times: np.ndarray) -> int:
     for step in sorted(steps, reverse=True):
         if step < MINUTE and 20 * step < middle:
             break
+        if not (lengths % step).any():
+            return step
         turns = np.exp(2j * np.pi * (times % step / step))
         phases = np.bincount(owners, turns.real) + 1j * np.bincount(owners, turns.imag)
         errors = np.abs(np.angle(turns * phases[owners].conj())) / (2 * np.pi)

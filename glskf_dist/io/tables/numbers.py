@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
@@ -32,10 +33,12 @@ def _plain(text: str) -> str:
     return text.strip(" \t\r\n\0").lower()
 
 
+@lru_cache(2**14)
 def is_gap(text: str) -> bool:
     return _plain(text) in GAP_WORDS
 
 
+@lru_cache(2**14)
 def is_number(text: str) -> bool:
     return bool(NUMBER.fullmatch(_plain(text)))
 

@@ -55,6 +55,7 @@ ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 ZONES |= {"edt": -4, "est": -5, "pdt": -7, "pst": -8}
 
 
+@lru_cache(2**14)
 def is_stamp(text: str) -> bool:
     """Numbers do not count, since only a column's name can tell that they are times."""
     if len(text) < 6 or text.replace(".", "", 1).isdecimal():
@@ -69,6 +70,7 @@ def is_clock(text: str) -> bool:
     return bool(is_marked) and clock_of(text)[0] != NONE
 
 
+@lru_cache(2**14)
 def clock_of(text: str) -> tuple[int, int]:
     """A time of day that stands alone, and its offset. A period such as 08:00-08:15 gives its start."""
     text = fold(text).removeprefix("1899-12-30 ").removeprefix("1899-12-31 ")

@@ -7,19 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import dask.array as da
 import numpy as np
 import pandas as pd
-import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec
 
 from glskf_dist.errors import InputError
-from glskf_dist.io.encodings import CHECKSUM, zarr_encodings
+from glskf_dist.io.encodings import CHECKSUM, COMPRESSOR, INGESTED, quiet_zarr
 from glskf_dist.io.options import ReadOptions
 from glskf_dist.io.reading import natural_order
 from glskf_dist.io.record import ATTRIBUTE, Habits, Record
-from glskf_dist.io.stores import INGESTED, quiet_zarr
 from glskf_dist.io.tables.detect.files import Planned, plan_files
 from glskf_dist.io.tables.findings import MAX_CONFLICTS, announce, check_conflicts
 from glskf_dist.io.tables.formats import kind_of, sources_in
@@ -27,6 +24,7 @@ from glskf_dist.io.tables.grid import Grid
 from glskf_dist.io.tables.placing import Placing, Tally
 from glskf_dist.io.tables.relabelled import joined_labels
 from glskf_dist.io.tables.scan import Scan, scan
+from glskf_dist.io.tables.stamps import DAY, HOUR, MINUTE, SECOND
 from glskf_dist.io.tables.table import Notes, listed
 from glskf_dist.storage.paths import zarr_store
 from glskf_dist.storage.scratch import scratch_folder
@@ -34,6 +32,13 @@ from glskf_dist.storage.scratch import scratch_folder
 DIMS = ("sensor", "time")
 TAKEN = (*DIMS, "local_time", "latitude", "longitude", "zarr.json")
 NAMED_FILES = 8  # at most, in the record
+TIME_UNITS = {"days": DAY, "hours": HOUR, "minutes": MINUTE, "seconds": SECOND, "microseconds": 1}
+
+
+class Coordinate(NamedTuple):
+    dim: str
+    values: np.ndarray
+    attrs: dict[str, str] | None = None
 
 
 class Written(NamedTuple):
@@ -98,13 +103,12 @@ def _write(planned: list[Planned], found: Scan, store: Path, folder: Path, mark_
         raise InputError(f"two of {listed(list(found.spills))} would be stored under one name; rename a column")
     placings = {name: Placing(grid, len(labels), found.dtype, folder, mark_gaps) for name in spills}
     record = Record(reading, detected, tuple(notes.unfinished[:NAMED_FILES]), len(notes.unfinished) == len(planned))
-    _create(store, placings, {"sensor": np.array(labels, object)} | _coordinates(found, grid, rows), record)
+    arrays = _create(store, placings, _coordinates(found, grid, labels, rows), record)
     for name, placing in placings.items():
         placing.sort(spills[name], rows)
         spills[name].remove()
-        array = zarr.open_array(zarr_store(store), path=name, mode="r+")
         for region, block in placing.filled(reading.duplicates or "mean"):
-            array[region] = block
+            arrays[name][region] = block
     return Written(found, grid, labels, rows, {name: placing.tally for name, placing in placings.items()})
 
 
@@ -114,38 +118,64 @@ def _storable(column: str) -> str:
     return "value" if not name or name.isdecimal() or name in TAKEN else name
 
 
-def _coordinates(found: Scan, grid: Grid, rows: np.ndarray) -> dict[str, object]:
+def _coordinates(found: Scan, grid: Grid, labels: list[str], rows: np.ndarray) -> dict[str, Coordinate]:
     times, zones = grid.times(np.arange(grid.size)), found.shared.zones
-    coordinates: dict[str, object] = {"time": times}
+    coordinates = {"sensor": Coordinate("sensor", np.array(labels, object)), "time": Coordinate("time", times)}
     if grid.unit:
-        coordinates["time"] = ("time", _as_dates(times), {"timezone": "UTC"} if zones.aware else {})
+        coordinates["time"] = _as_dates(times, "UTC" if zones.aware else None)
         wall = zones.wall_clock(times)
         if zones.zone not in (None, "UTC") or (wall != times).any():
-            coordinates["local_time"] = ("time", _as_dates(wall), {"timezone": zones.zone} if zones.zone else {})
+            coordinates["local_time"] = _as_dates(wall, zones.zone)
     if known := found.shared.sensors.places:
         firsts = np.unique(rows, return_index=True)[1]
         latitude, longitude = np.array([known.get(number, (np.nan, np.nan)) for number in firsts]).T
         if (np.abs(latitude) <= 90).all() and (np.abs(longitude) <= 360).all():
-            coordinates |= {"latitude": ("sensor", latitude), "longitude": ("sensor", longitude)}
+            coordinates |= {"latitude": Coordinate("sensor", latitude), "longitude": Coordinate("sensor", longitude)}
         else:
             found.shared.notes.warn("places", "some sensors have no valid latitude and longitude, so none were kept")
     return coordinates
 
 
-def _as_dates(times: np.ndarray) -> np.ndarray:
-    return times.view("M8[us]").astype("M8[ns]")
+def _as_dates(times: np.ndarray, zone: str | None) -> Coordinate:
+    """The times as the CF conventions store them, in the longest unit that keeps them whole."""
+    unit = next(name for name, length in TIME_UNITS.items() if not (times % length).any())
+    attrs = {"units": f"{unit} since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
+    return Coordinate("time", times // TIME_UNITS[unit], attrs | ({"timezone": zone} if zone else {}))
 
 
-def _create(store: Path, placings: dict[str, Placing], coordinates: dict[str, object], record: Record) -> None:
-    """Write the store with its coordinates. A chunk that is never written reads as NaN."""
-    dataset = xr.Dataset(coords=coordinates, attrs=INGESTED)
-    encodings = zarr_encodings(dataset)
-    for name, placing in placings.items():
-        empty = da.full(placing.shape, np.nan, dtype=placing.dtype, chunks=-1)
-        dataset[name] = DIMS, empty, {ATTRIBUTE: record.to_text()}
-        encodings[name] = {
-            "chunks": placing.chunks,
-            "compressors": [BloscCodec(cname="lz4", shuffle="noshuffle"), CHECKSUM],
-        }
+def _create(
+    store: Path, placings: dict[str, Placing], coordinates: dict[str, Coordinate], record: Record
+) -> dict[str, zarr.Array]:
+    """Write the store with its coordinates, and return its empty variables. A chunk that is never written reads as NaN.
+
+    It is written without xarray, whose first Dataset imports Dask. That takes longer than reading most exports.
+    """
+    about = {ATTRIBUTE: record.to_text()}
+    if others := [name for name in coordinates if name not in DIMS]:
+        about["coordinates"] = " ".join(others)
     with quiet_zarr():
-        dataset.to_zarr(zarr_store(store), mode="w", encoding=encodings, compute=False, safe_chunks=False)
+        group = zarr.create_group(zarr_store(store), overwrite=True, zarr_format=3, attributes=INGESTED)
+        for name, (dim, values, attrs) in coordinates.items():
+            group.create_array(
+                name,
+                shape=values.shape,
+                dtype=str if values.dtype == object else values.dtype,
+                compressors=[COMPRESSOR, CHECKSUM],
+                dimension_names=[dim],
+                attributes=dict(attrs or {}),
+            )[:] = values
+        arrays = {
+            name: group.create_array(
+                name,
+                shape=placing.shape,
+                dtype=placing.dtype,
+                chunks=placing.chunks,
+                fill_value=np.nan,
+                compressors=[BloscCodec(cname="lz4", shuffle="noshuffle"), CHECKSUM],
+                dimension_names=DIMS,
+                attributes=dict(about),
+            )
+            for name, placing in placings.items()
+        }
+        zarr.consolidate_metadata(group.store)
+    return arrays

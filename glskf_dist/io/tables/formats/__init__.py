@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from glskf_dist.errors import InputError
 from glskf_dist.io.options import ReadOptions
 from glskf_dist.io.sources import visible
-from glskf_dist.io.tables.formats import excel, hdf, parquet, text
+from glskf_dist.io.tables.formats import excel, hdf, text
 from glskf_dist.io.tables.formats.source import Source, damaged
 from glskf_dist.io.tables.table import Notes, Row, Table
 
@@ -52,6 +52,8 @@ def open_table(source: Source, reading: ReadOptions) -> Table:
     if kind == "zip" and source.member.lower().endswith(".zip"):
         raise InputError(f"{source} is an archive inside an archive; unpack the outer one")
     if kind == "parquet":
+        from glskf_dist.io.tables.formats import parquet  # Arrow's reader is slow to import
+
         return parquet.open_parquet(source, reading)
     if kind == "hdf":
         return hdf.open_hdf(source, reading.var)
