@@ -13,7 +13,7 @@ TABLE_OPTIONS = {
     "id": ("COLUMN", "the column of sensor ids; repeat it if several make up the id"),
     "value": ("COLUMN", "the column of values; repeat it to choose several"),
     "require": ("TEST", 'a reading is a gap unless its row passes, as in "%% Observed >= 100"; may be repeated'),
-    "layout": (None, "a row a reading, a column a sensor, or a row a sensor and day"),
+    "layout": (None, "a row a reading, a column a sensor, or a row a sensor and hour, day, week, month or year"),
     "id_from": (None, "take the id from the name of each file, or of its folder"),
     "keep_case": (None, "ids that differ in letter case are different sensors"),
     "join_ids": (None, "ids that share a number and never overlap in time are one sensor, named by the number"),

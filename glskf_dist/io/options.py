@@ -16,7 +16,7 @@ from glskf_dist.config.validator import section, setting
 from glskf_dist.errors import InputError
 
 CHOICES = {
-    "layout": ("long", "wide", "days"),
+    "layout": ("long", "wide", "hours", "days", "weeks", "months", "years"),
     "id_from": ("file", "folder"),
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),

@@ -30,6 +30,17 @@ CLOCKS = {
     "x": lambda time: time.hour * 60 + time.minute,
 }
 
+# For each layout with slots: the period of a row, the part of the time that a column has, and the names for those.
+PERIODS = {
+    "hours": ("h", "minute", [str, "min{:02}".format, ":{:02}".format]),
+    "months": ("M", "day", [str, "D{:02}".format, "value{}".format]),
+    "years": ("Y", "month", [str, "m{}".format, lambda month: f"{pd.Timestamp(2000, month, 1):%b}"]),
+}
+COARSE_DATES = {
+    "months": [{"year": "%Y", "month": "%m"}, {"date": "%Y-%m"}, {"jaar": "%Y", "maand": "%m"}],
+    "years": [{"year": "%Y"}, {"anno": "%Y"}, {"date": "%Y-%m-%d"}],
+}
+
 
 @dataclass
 class Archive:
@@ -42,7 +53,7 @@ def pick(random, choices):
     return choices[random.integers(len(choices))]
 
 
-def random_readings(random, parts):
+def random_readings(random, parts, layout):
     """Counts or measurements with gaps, in a column for each sensor, which has a level for each part of the id."""
     sites = pick(
         random, [[f"K{n}" for n in range(1, 9)], [str(n) for n in range(8811, 8819)], ["Nord", "Ost", "Hafen", "Park"]]
@@ -57,6 +68,12 @@ def random_readings(random, parts):
     times = pd.date_range(
         start, start + pd.Timedelta(days=random.integers(2, 6)), freq=step, inclusive="left", unit="ns"
     )
+    if layout == "hours":
+        times = pd.date_range(start, periods=48 * 6, freq=pick(random, ["10min", "15min"]), unit="ns")
+    elif layout == "months":
+        times = pd.date_range(start.replace(day=1), "2025-06-30", unit="ns")
+    elif layout == "years":
+        times = pd.date_range("1990", periods=12 * random.integers(3, 20), freq="MS", unit="ns")
     sensors = pd.MultiIndex.from_tuples(list(product(*levels[:parts])))
     shape = len(times), len(sensors)
     values = (
@@ -67,7 +84,19 @@ def random_readings(random, parts):
     return pd.DataFrame(values, times, sensors).mask(lost)
 
 
-def time_columns(random, times, with_clock):
+def one_site_at_a_time(random, truth):
+    """The readings that are left if one counter is moved from site to site, with or without a pause."""
+    site = pd.factorize(truth.columns.get_level_values(0))[0]
+    turn, share = np.divmod(np.arange(len(truth)) * (site.max() + 1) / len(truth), 1)
+    is_paused = (share > pick(random, [0.7, 1])) & (turn < site.max())
+    return truth.where((turn[:, None] == site) & ~is_paused[:, None])
+
+
+def time_columns(random, times, layout):
+    if layout in COARSE_DATES:
+        columns = {name: times.strftime(code) for name, code in pick(random, COARSE_DATES[layout]).items()}
+        return pd.DataFrame(columns), {"time": list(columns)}
+    with_clock = layout != "days"
     patterns, cures = pick(random, DATES)
     names = (
         pick(random, [["Yr", "M", "D"], ["year", "month", "day"]])
@@ -102,9 +131,11 @@ def distractions(random, times, sites):
 
 
 def random_archive(random):
-    layout = pick(random, ["long", "long", "days", "wide"])
+    layout = pick(random, ["long", "long", "days", "wide", "hours", "months", "years", "visits"])
     parts = 1 if layout == "wide" else random.integers(1, 4)
-    truth = random_readings(random, parts)
+    truth = random_readings(random, parts, layout)
+    if layout == "visits":
+        layout, truth = "long", one_site_at_a_time(random, truth)
     id_names = [pick(random, names) for names in (["station_id", "Zst", "arc"], ["dir", "sens"], ["lane", "k"])][:parts]
     rows = truth.rename_axis(index="at_", columns=id_names).melt(value_name="value_", ignore_index=False).reset_index()
     cures = {"layout": layout, "id": id_names}
@@ -117,6 +148,12 @@ def random_archive(random):
         if random.random() < 0.5:
             values.columns = [f"V{slot:02}" for slot in range(values.shape[1])]
         times, ids = pd.DatetimeIndex(values.index.get_level_values("at_")), values.index.to_frame()[id_names]
+    elif layout in PERIODS:
+        period, part, names = PERIODS[layout]
+        rows = rows.assign(slot=getattr(rows["at_"].dt, part), at_=rows["at_"].dt.to_period(period).dt.start_time)
+        values = rows.pivot(index=[*id_names, "at_"], columns="slot", values="value_")
+        values = values.rename(columns=pick(random, names))
+        times, ids = pd.DatetimeIndex(values.index.get_level_values("at_")), values.index.to_frame()[id_names]
     else:
         rows = rows.dropna()
         cures["value"] = pick(random, ["flow", "q", "KFZ"])
@@ -125,7 +162,7 @@ def random_archive(random):
             rows[id_names],
             rows[["value_"]].set_axis([cures["value"]], axis=1),
         )
-    when, time_cures = time_columns(random, times, layout != "days")
+    when, time_cures = time_columns(random, times, layout)
     others = distractions(random, times, ids[id_names[0]] if len(ids) else np.zeros(len(times)))
     others = [pd.DataFrame({name: np.asarray(others[name])}) for name in others if random.random() < 0.3]
     if layout == "long" and truth.shape[1] > 1 and random.random() < 0.3:
@@ -174,11 +211,11 @@ def as_set(series):
     return sorted(map(tuple, np.nan_to_num(series, nan=-1)))
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(80))
 def test_archive_is_read_exactly_or_refused_with_the_flag_that_reads_it(seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     archive = random_archive(np.random.default_rng(seed))
     data, options = read_with_cures(archive)
     np.testing.assert_array_equal(data["time"], archive.truth.index)
     assert as_set(data.to_numpy()) == as_set(archive.truth.to_numpy().T)
-    assert len(options) <= 2
+    assert len(options) <= 3

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xlwt
-from tabular import FRAMES, IDS, LONG, TIMES, WIDE, advice, assert_holds, csv, read
+from tabular import FRAMES, LONG, TIMES, WIDE, advice, assert_holds, csv, read
 
 from glskf_dist import InputError
 from glskf_dist.io.tables.formats import decoding
@@ -251,6 +251,26 @@ def test_text_with_no_separator_is_cut_into_its_columns(layout, spacing):
     assert_holds(read(SPACINGS[spacing](FRAMES[layout]), "in.txt"))
 
 
-def test_packed_columns_are_read_by_their_widths():
-    text = "".join(f"{id_}{time:%y%m%d%H}{flow:08.2f}\n" for id_, time, flow in LONG.to_numpy())
-    assert_holds(read(text, widths="3,6,2,8", time="2,3", id="1", date_order="ymd", header_line=0), WIDE[IDS])
+@pytest.mark.parametrize(
+    ("line", "widths"),
+    [
+        ("{}{:%y%m%d%H}{:08.2f}", "3,6,2,8"),
+        ("{}{:%y%m%d%H}{:9.2f}", "3,6,2,9"),
+        ("{:>4}{:%y%m%d%H}{:8.2f}", "4,6,2,8"),
+    ],
+)
+@pytest.mark.parametrize("rows", [LONG, NUMBERED.replace({"8811": "811", "8812": "812", "8813": "813"})])
+def test_packed_columns_are_refused_until_their_widths_are_given(line, widths, rows):
+    text = "".join(line.format(*row) + "\n" for row in rows.to_numpy())
+    with pytest.raises(InputError, match="--widths"):
+        read(text)
+    expected = WIDE.set_axis(rows["sensor"].unique(), axis=1)
+    assert_holds(read(text, widths=widths, time="2,3", id="1", date_order="ymd"), expected)
+
+
+def test_readings_that_fill_their_width_are_not_read_as_one_number():
+    wide = pd.DataFrame(RANDOM.integers(100, 1300, (48, 3)), WIDE.index, list("234"))
+    text = "".join(f"{time:%F %R} {a:4}{b:4}{c:4}\n" for time, a, b, c in wide.itertuples())
+    with pytest.raises(InputError, match="--widths"):
+        read(text)
+    assert_holds(read(text, widths="17,4,4,4"), wide)

@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from tabular import LONG, TIMES, WIDE, advice, assert_holds, csv, read
+from tabular import LONG, TIMES, WIDE, advice, assert_holds, counts, csv, read
 
 from glskf_dist import InputError
 from glskf_dist.io.options import ReadOptions
 from glskf_dist.io.record import record_of
 from glskf_dist.io.sources import open_sources
+from glskf_dist.io.tables.formats import decoding
 
 RANDOM = np.random.default_rng(2)
 HOUR = pd.Timedelta(hours=1)
@@ -22,11 +23,6 @@ NAMED = WIDE.set_axis(["Bridge", "Park", "Gate"], axis=1)
 def folder(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     caplog.set_level("INFO", "glskf_dist")
-
-
-def counts(start, periods, step, sensors=("A", "B")):
-    times = pd.date_range(start, periods=periods, freq=step, unit="ns", name="time")
-    return pd.DataFrame({sensor: RANDOM.poisson(200, periods) for sensor in sensors}, times)
 
 
 def spelled(wide, **columns):
@@ -164,10 +160,93 @@ def test_numbered_units_with_small_counts_are_sensors():
     assert_holds(read(wide.to_csv()), wide)
 
 
-def test_months_across_the_header_are_warned_of(caplog):
-    months = pd.date_range("2000", periods=12, freq="MS").strftime("%b")
-    read(pd.DataFrame(RANDOM.random((9, 12)), pd.Index(range(2000, 2009), name="Year"), months).to_csv())
-    assert "seem to be the months of a year" in caplog.text
+def visited(sites, hours, pause):
+    """One counter that is moved from site to site: the rows, and the readings of each site."""
+    starts = pd.date_range("2024-03-12", periods=len(sites), freq=f"{hours + pause}h")
+    visits = [counts(start, hours, "h", [site]) + n for n, (start, site) in enumerate(zip(starts, sites, strict=True))]
+    rows = pd.concat(visit.reset_index().melt("time", var_name="wo", value_name="count") for visit in visits)
+    return rows, rows.pivot(index="time", columns="wo", values="count").asfreq("h")
+
+
+VISITS = {
+    "a day each": (["Elm", "Oak", "Ash"], 24),
+    "a few hours each": (["Elm", "Oak", "Ash", "Yew"], 6),
+    "numbers": (["17", "23", "42"], 30),
+    "twice round": (["Elm", "Oak", "Ash"] * 2, 48),
+}
+
+
+@pytest.mark.parametrize("visits", VISITS)
+def test_sites_that_are_counted_one_after_another_stay_apart(visits):
+    rows, wide = visited(*VISITS[visits], pause=48)
+    assert_holds(read(rows), wide)
+    rows, wide = visited(*VISITS[visits], pause=0)
+    with pytest.raises(InputError, match="never share a time") as refusal:
+        read(rows.assign(speed=np.linspace(40, 60, len(rows))))
+    assert_holds(read(rows, **advice(refusal.value)), wide)
+
+
+def test_sites_one_after_another_stay_apart_beside_their_lanes():
+    rows, wide = visited(["Elm", "Oak"], 24, 48)
+    table = pd.concat([rows.assign(dir="N"), rows.assign(dir="S", count=rows["count"] + 1)])
+    expected = pd.concat([wide.add_suffix("/N"), wide.add_suffix("/S") + 1], axis=1)
+    assert_holds(read(table), expected.sort_index(axis=1))
+
+
+def test_tables_under_titles_of_their_own_are_warned_of(caplog):
+    rows, _ = visited(["Elm", "Oak"], 24, 0)
+    read("".join(f"Site {site}\n{csv(part[['time', 'count']])}" for site, part in rows.groupby("wo")))
+    assert "line 28 starts a new table" in caplog.text
+
+
+def test_key_names_the_one_sensor_rather_than_a_marker():
+    wide = counts("2024-03-12", 48, "h", ["433"])
+    table = spelled(wide, time="%F %R").rename(columns={"site": "STATIONS_ID"})
+    assert_holds(read(table.assign(eor="eor"), value="count"), wide)
+
+
+def test_second_site_is_noticed_beyond_the_sample(monkeypatch):
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 600)
+    rows, wide = visited(["17", "23"], 48, 0)
+    with pytest.raises(InputError, match="never share a time") as refusal:
+        read(rows)
+    assert_holds(read(rows, **advice(refusal.value)), wide)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda times: times.strftime("%a"),
+        lambda times: times.strftime("%B"),
+        lambda times: np.array(list("pwscpxn"))[times.day_of_week],
+        lambda times: np.where(times.month == 3, "Winter", "Spring"),
+        lambda times: np.where(times.hour < 12, "early", "late"),
+    ],
+)
+def test_calendar_in_runs_names_no_sites(label):
+    wide = counts("2024-03-22", 24 * 14, "h", ["count"])
+    assert_holds(read(wide.assign(x=label(wide.index)).to_csv()), wide)
+
+
+@pytest.mark.parametrize("degrees", [[9, 13, 16, 10, 12, 11], [3, 4, 5, 6, 7, 8], [7] * 6, [12, 11, 11, 9, 8, 8]])
+def test_few_whole_temperatures_are_no_time(degrees):
+    wide = NAMED[:6].assign(T=degrees)
+    assert_holds(read(wide.assign(t=range(6), period=range(33, 39), interval=60).to_csv()), wide)
+
+
+def test_temperature_is_a_reading_in_long_and_undated_tables():
+    table = NAMED[:6].assign(T=[9, 13, 16, 10, 12, 11])
+    assert_holds(read(table), table.reset_index(drop=True))
+    with pytest.raises(InputError, match='--value with one of: "Park", "T"'):
+        read(table[["Park", "T"]].assign(station="X").to_csv())
+
+
+def test_one_id_for_two_sensors_among_many_is_never_averaged_unasked():
+    wide = counts("2024-03-12", 48, "h", "ABCDEFGHIJKL")
+    table = spelled(wide, time="%F %R").replace({"L": "K"})
+    with pytest.raises(InputError, match=r'% of those of "K".*--duplicates'):
+        read(pd.concat([table, table[:1].assign(count=1)]))
+    assert_holds(read(table, duplicates="first"), wide.drop(columns="L"))
 
 
 def test_row_of_units_is_no_header():

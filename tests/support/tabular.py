@@ -18,6 +18,12 @@ LONG = WIDE.reset_index().melt("time", var_name="sensor", value_name="flow").dro
 FRAMES = {"long": LONG, "wide": WIDE.reset_index()}
 
 
+def counts(start, periods, step, sensors=("A", "B")):
+    times = pd.date_range(start, periods=periods, freq=step, unit="ns", name="time")
+    random = np.random.default_rng(periods)
+    return pd.DataFrame({sensor: random.poisson(200, periods) for sensor in sensors}, times)
+
+
 def csv(frame, **options):
     return frame.to_csv(index=False, **{"lineterminator": "\n"} | options)
 

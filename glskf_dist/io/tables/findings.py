@@ -39,6 +39,9 @@ def check_conflicts(tally: Tally, shared: Shared, grid: Grid, labels: list[str],
                     "--keep-case if they are two, or --duplicates mean if they are one"
                 )
         many = tally.conflicts > MAX_CONFLICTS * tally.observed and (tally.conflicts > 4 or tally.repeats > FEW_REPEATS)
+        if tally.worst > MAX_CONFLICTS and not many:
+            many = True
+            count += f', among them {tally.worst:.0%} of those of "{labels[row]}"'
         if many and tally.moved < tally.conflicts / 2:
             raise InputError(
                 f"{count}, so sensors or times were not told apart; pass --id or --time with all their columns, "

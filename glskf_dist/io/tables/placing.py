@@ -57,7 +57,7 @@ class Tally:
     moved: int = 0  # readings whose stamp was off the grid
     repeats: int = 0  # readings after the first in an entry
     conflicts: int = 0  # entries whose readings differ
-    conflict: tuple[int, int, float, float] | None = None  # one of them: sensor, step, least and greatest
+    conflict: tuple[int, int, float, float] | None = None  # of the worst sensor: its row, step, least and greatest
     conflicted: set[int] = field(default_factory=set)  # sensors
     worst: float = 0  # the greatest share of a sensor's entries in one part that are conflicts, if they are not few
     values: list[np.ndarray] = field(default_factory=list)  # a sample, and the extremes
@@ -157,6 +157,9 @@ class Placing:
         self.tally.conflicts += len(disputed)
         sensors, counts = np.unique(rows, return_counts=True)
         entries = np.count_nonzero(~np.isnan(flat.reshape(self.rows, self.steps)[sensors]), axis=1)
-        self.tally.worst = max(self.tally.worst, float((counts / entries)[counts > 4].max(initial=0)))
+        shares = np.where(counts > 4, counts / entries, 0)
         self.tally.conflicted.update((sensors + top).tolist())
-        self.tally.conflict = self.tally.conflict or (top + rows[0], left + steps[0], least[0], most[0])
+        if self.tally.conflict is None or shares.max() > self.tally.worst:
+            first = np.searchsorted(rows, sensors[shares.argmax()])
+            self.tally.conflict = top + rows[first], left + steps[first], least[first], most[first]
+            self.tally.worst = float(shares.max())

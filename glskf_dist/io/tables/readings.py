@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from glskf_dist.errors import InputError
 from glskf_dist.io.options import ReadOptions
 from glskf_dist.io.record import Habits
+from glskf_dist.io.tables.detect.periods import moved
 from glskf_dist.io.tables.detect.plan import Plan
 from glskf_dist.io.tables.numbers import Numbers, is_gap, is_number
 from glskf_dist.io.tables.quality import failing
@@ -45,6 +46,7 @@ class Shared:
     zones: Zones
     rows: int = 0  # that have a time
     rows_without: int = 0
+    may_have_ids: bool = False  # a column changes that was constant in the sample
 
 
 class Converter:
@@ -100,6 +102,9 @@ class Converter:
                 if list(map(fold, cells)) != list(map(fold, self.table.names)):
                     raise InputError(f"{place} is a header with other columns; split the file there, and give both")
                 self.notes.drop("repeated header", 1, place)
+                if not self.plan.ids and self.notes.dropped["no time and no value"]:
+                    cure = "if that is of another sensor, split the file there, and pass --id-from file"
+                    self.notes.warn("sections", f"{place} starts a new table under a title; {cure}")
             elif (cells[0].startswith("#") and not is_gap(cells[0])) or not has_value:
                 self.notes.drop("no time and no value", 1, place)
             elif not re.search(r"\d", text):
@@ -120,9 +125,10 @@ class Converter:
         if plan.requirements:
             values = self._without_failures(values, batch)
         sensors = self._sensors(batch)
+        self._check_steady(batch)
         if plan.places:
             self._note_places(batch, sensors)
-        wall = self._days(batch, stamps) + np.array(plan.slots)[:, None] if plan.slots else stamps.wall
+        wall = self._slots(batch, stamps) if plan.slots else stamps.wall
 
         cells = values[:1] if self.shared.reading.variables else values  # those of one variable
 
@@ -132,6 +138,11 @@ class Converter:
         readings = Readings(flat(sensors), flat(wall), values.reshape(-1, cells.size), flat(batch.lines))
         offsets = None if stamps.offsets is None else flat(stamps.offsets)
         kept = self._wanted(readings)
+        if plan.slots and (absent := readings.times == NONE).any():
+            if (lost := absent & ~np.isnan(readings.values[0])).any():
+                place = table.place(readings.lines[lost.argmax()])
+                self.notes.drop("value on a day that its month lacks", int(lost.sum()), place)
+            kept = kept & ~absent
         if sensors.min() < 0:
             nameless = sensors[0] < 0
             self.notes.drop("no id", int(nameless.sum()), table.place(batch.lines[nameless.argmax()]))
@@ -141,6 +152,19 @@ class Converter:
             readings = readings.keep(np.asarray(kept))
             offsets = None if offsets is None else offsets[kept]
         return readings if self.counted or not len(readings.times) else self._in_utc(readings, offsets)
+
+    def _check_steady(self, batch: Batch) -> None:
+        """The first site's rows may have filled the whole sample."""
+        for column, label in self.plan.steady.items():
+            cells = as_text(batch.columns[column]).unique().to_pylist()
+            self.shared.may_have_ids |= any(tidy(cell) != label and not is_gap(cell) for cell in cells)
+
+    def _slots(self, batch: Batch, stamps: Stamps) -> np.ndarray:
+        """The time of each cell, as an array of columns x rows."""
+        starts = np.array(self.plan.slots)[:, None]
+        if self.plan.layout == "days":
+            return self._days(batch, stamps) + starts
+        return moved(stamps.wall, starts, self.plan.layout)
 
     def _days(self, batch: Batch, stamps: Stamps) -> np.ndarray:
         """Where each row's day starts. A date may carry the end of the first slot, or the time of its export."""
@@ -168,8 +192,8 @@ class Converter:
             raise InputError(f"{self.table.source} has no dates; pass both --start and --step to give it some")
         kept = readings.times >= (NONE if start is None else start.value // 1000)
         kept &= True if end is None else readings.times < end.value // 1000
-        if not kept.all():
-            lines = np.unique(readings.lines[~kept])
+        if (outside := ~kept & (readings.times != NONE)).any():
+            lines = np.unique(readings.lines[outside])
             self.notes.drop("outside --start and --end", len(lines), self.table.place(lines[0]))
         return kept
 

@@ -30,6 +30,15 @@ MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember décembre diciembre dicembre dezembro",
 )
+WEEKDAY_NAMES = (
+    "monday tuesday wednesday thursday friday saturday sunday",
+    "montag dienstag mittwoch donnerstag freitag samstag sonntag",
+    "lundi mardi mercredi jeudi vendredi samedi dimanche",
+    "lunes martes miércoles jueves viernes sábado domingo",
+    "lunedì martedì mercoledì giovedì venerdì sabato domenica",
+    "segunda terça quarta quinta sexta sábado domingo",
+    "maandag dinsdag woensdag donderdag vrijdag zaterdag zondag",
+)
 CLOCK_START = r"\d{1,2}(?::\d\d.*|[.hH]\d\d(?:\.\d\d.*|\s.*)?|\s?[AaPp]\.?[Mm]\b.*)"
 SPLIT = rf"(?s)^(?P<date>\D*(?:\d.*?)?)(?:[Tt\s\x{{a0}}_,:]+(?P<clock>{CLOCK_START}))?$"  # as Arrow takes it
 SPLIT_ONE = re.compile(SPLIT.replace(r"\x{a0}", ""))
@@ -164,6 +173,12 @@ def month_of(name: str) -> int:
     """The number of a month by its name or the first letters of that, or else 0."""
     months = [number for number, names in enumerate(MONTH_NAMES, 1) if f" {name}" in f" {names}"]
     return months[0] if len(months) == 1 and len(name) > 2 else 0
+
+
+def weekday_of(name: str) -> int:
+    """The number of a weekday from Monday, by its name or the first letters of that, or else 0."""
+    days = (number for names in WEEKDAY_NAMES for number, day in enumerate(names.split(), 1) if day.startswith(name))
+    return next(days, 0) if len(name) > 1 else 0
 
 
 def _moment(year: str, month: str, day: str) -> int:

@@ -68,8 +68,9 @@ def write_tables(
         notes = Notes(reading.skip_bad)
         planned = plan_files(sources, reading, habits, notes)
         written = _write(planned, scan(planned, reading, habits, notes, folder), store, folder, mark_gaps)
-        # The first rows may all be of one station or one lane. Then the rest conflict, and are searched too.
+        # The first rows may all be of one station or one lane. If the rest belie them, those are searched too.
         is_discredited = any(tally.worst > MAX_CONFLICTS for tally in written.tallies.values())
+        is_discredited |= written.found.shared.may_have_ids
         if is_discredited and any(plan.unused(table.names) or not plan.ids for table, _, plan in planned):
             notes = Notes(reading.skip_bad)
             replanned = plan_files(sources, reading, habits, notes, thorough=True)

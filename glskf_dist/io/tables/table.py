@@ -72,6 +72,7 @@ class Table:
     other_headers: Sequence[list[str]] = ()
     semicolons: bool = False  # a sign that numbers may be written as in continental Europe
     variable: str | None = None
+    unmarked: bool = False  # text whose columns no separator or option marks, so that some may touch
 
     def place(self, line: int) -> str:
         return f"{self.source} {self.unit} {line}"

@@ -3,6 +3,7 @@
 from itertools import chain, permutations, product
 
 import numpy as np
+import pandas as pd
 
 from glskf_dist.errors import InputError
 from glskf_dist.io.record import Habits
@@ -149,6 +150,15 @@ def weekday_numbers(times: np.ndarray) -> list[np.ndarray]:
     return [(times // DAY + thursday) % 7 + first for thursday in (3, 4) for first in (0, 1)]
 
 
+def calendar_parts(times: np.ndarray) -> list[np.ndarray]:
+    """The ways in which a column may number a part of these times."""
+    index = pd.DatetimeIndex(times.view("M8[us]"))
+    parts = [index.year, index.quarter, index.month, index.isocalendar()["week"], index.day_of_year, index.day]
+    parts += [index.hour, index.hour + 1, index.minute]
+    parts += weekday_numbers(times)
+    return [np.asarray(part, float) for part in parts]
+
+
 def date_parts(sample: Sample, free: list[int], loosely: bool) -> TimeColumns | None:
     """The columns of the year, month and day: by their names, or else by the calendar that they make.
 
@@ -215,7 +225,7 @@ def _in_two_parts(sample: Sample, years: list[int], holders: dict[str, list[int]
                 return time
         for month in holders["month"]:
             time = TimeColumns((year, month), "parts")
-            is_likely = abs(month - year) == 1 and sample.distinct([month]) == 12
+            is_likely = abs(month - year) == 1 and (sample.distinct([month]) == 12 or sample.distinct([year]) > 1)
             if _names_month(sample, month) or (is_likely and evenness(sample.times(time)) > 0.9):
                 return time
     return None
@@ -223,6 +233,12 @@ def _in_two_parts(sample: Sample, years: list[int], holders: dict[str, list[int]
 
 def _is_calendar(sample: Sample, time: TimeColumns) -> bool:
     return np.mean(sample.times(time) != NONE) > 0.98 and has_run_of_days(sample, time)
+
+
+def lies_within(sample: Sample, time: TimeColumns, coarse: TimeColumns, unit: str) -> bool:
+    """Whether most rows have `time` in the month "M" or the year "Y" that `coarse` gives, and so are dated by it."""
+    one, other = (sample.times(each).view("M8[us]").astype(f"M8[{unit}]") for each in (time, coarse))
+    return bool(np.mean(one == other) > 0.9)
 
 
 def has_run_of_days(sample: Sample, time: TimeColumns) -> bool:

@@ -1,6 +1,5 @@
 """The plans of many files. Those that follow each other with the same columns are judged together."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -15,13 +14,13 @@ from glskf_dist.io.options import ReadOptions
 from glskf_dist.io.record import Habits
 from glskf_dist.io.sources import TABLE_SUFFIXES, TEXT_SUFFIXES
 from glskf_dist.io.tables import vocabulary
-from glskf_dist.io.tables.detect.ids import FEW_ROWS
 from glskf_dist.io.tables.detect.plan import Plan, find_plan
-from glskf_dist.io.tables.detect.sample import ROWS, SEARCHED_COLUMNS, Piece, Sample, times_of
+from glskf_dist.io.tables.detect.sample import FEW_ROWS, ROWS, SEARCHED_COLUMNS, Piece, Sample, times_of
 from glskf_dist.io.tables.detect.times import is_register
 from glskf_dist.io.tables.formats import open_table
+from glskf_dist.io.tables.formats.melted import melted
 from glskf_dist.io.tables.formats.source import Source
-from glskf_dist.io.tables.stamps import NONE, is_stamp, month_of
+from glskf_dist.io.tables.stamps import NONE, is_stamp
 from glskf_dist.io.tables.table import Batch, NoReadings, NoRows, Notes, Table, as_text, fold, listed
 
 SAMPLED_FILES = 16
@@ -57,9 +56,11 @@ def plan_files(
         try:
             plan = find_plan(sample, habits)
         except NoReadings as refusal:
+            if sample.table.unmarked:
+                refusal = NoReadings(f"{refusal}; if its columns touch, pass --widths, as in --widths 6,10,5")
             # An archive, and a folder's old workbooks, often hold a list of the sites beside the readings.
             if not (files[0].source.member or files[0].source.path.suffix.lower() == ".xls"):
-                raise
+                raise refusal from None
             refusals.append(refusal)
             continue
         if thorough and plan.time.dates:
@@ -101,7 +102,7 @@ def _without_registers(
 def _opened(sources: Sequence[Source], reading: ReadOptions, refusals: list[InputError]) -> Iterator[_Opened]:
     for source in sources:
         try:
-            table = open_table(source, reading)
+            table = melted(open_table(source, reading), reading)
             head = next(table.batches(Notes(skip_bad=reading.skip_bad)), None)
             if head is None:
                 raise NoRows(f"cannot read {source}: it has no rows of readings; check the file")
@@ -119,7 +120,7 @@ def _likeness(file: _Opened) -> object:
     """What files must share to be judged together: the header, the types, and the look of the times."""
     firsts = [as_text(column[:1])[0].as_py().strip() for column in file.head.columns[:SEARCHED_COLUMNS]]
     looks = [
-        (is_stamp(cell), len(cell) > 10, len(cell) // 3 if len(cell) > 4 and vocabulary.names_time(name) else 0)
+        (is_stamp(cell), len(cell) > 10, len(cell) // 3 if len(cell) > 5 and vocabulary.names_time(name) else 0)
         for name, cell in zip(file.table.names, firsts, strict=False)
         if is_stamp(cell) or vocabulary.names_time(name)
     ]
@@ -175,21 +176,8 @@ def _remark(planned: list[Planned], notes: Notes) -> None:
         if plan.asides:
             names = listed([table.names[column] for column in plan.asides])
             notes.warn("asides", f"{names} only describe(s) the rows; --layout wide reads it as a sensor")
-        if part := _calendar_in_header([table.names[column] for column in plan.values], plan):
-            text = f"the columns of {table.source} seem to be {part}, but each was read as a sensor"
-            notes.warn("calendar", f"{text}; for one series through time, give a row for each time")
     if unused:
         notes.remark(f"columns not read: {listed(list(unused))}")
-
-
-def _calendar_in_header(names: list[str], plan: Plan) -> str | None:
-    if plan.layout != "wide" or len(names) > 31:
-        return None
-    if [month_of(fold(name)) for name in names[:12]] == list(range(1, 13)):
-        return "the months of a year"
-    numbers = [re.sub(r"^\D*0*", "", name) for name in names]
-    is_sensor = vocabulary.id_rank(names[0].rstrip("0123456789")) or len(names[0].rstrip("0123456789")) == 1
-    return "the days of a month" if numbers == [str(day) for day in range(1, 32)] and not is_sensor else None
 
 
 def _check_quantities(planned: list[Planned], reading: ReadOptions, habits: Habits) -> None:

@@ -4,6 +4,7 @@ An id must tell apart rows that share a time and differ in their readings. Such 
 where no rows clash, or where several sets of columns do equally well.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 
@@ -12,15 +13,16 @@ import pandas as pd
 
 from glskf_dist.errors import InputError
 from glskf_dist.io.tables import vocabulary
-from glskf_dist.io.tables.detect.sample import Sample, at_ends, combined
-from glskf_dist.io.tables.stamps import DAY, HOUR, NONE
+from glskf_dist.io.tables.detect.changes import Pattern, is_regular, pattern_of
+from glskf_dist.io.tables.detect.sample import FEW_ROWS, Sample, at_ends, combined
+from glskf_dist.io.tables.stamps import HOUR, NONE
 from glskf_dist.io.tables.table import fold
 from glskf_dist.io.tables.times import TimeColumns
 
 MAX_PARTS = 4
 BEAM = 8  # the sets of columns that are tried with one more
 SEARCHED_ROWS = 20_000
-FEW_ROWS = 12  # in so few, no pattern shows
+FEW_LANES = 8  # an id with no more values may only tell apart the lanes of one site
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Key:
 class IdSearch:
     """The search for the id among the `free` columns. `values` hold the readings, as far as that is known.
 
-    `by_day` says that the values are the slots of a day, so that no other column holds readings.
+    `by_day` says that the values are the slots of a day or another period, so that no other column holds readings.
     """
 
     def __init__(self, sample: Sample, time: TimeColumns, free: list[int], values: list[int], by_day: bool) -> None:
@@ -64,22 +66,29 @@ class IdSearch:
         self.numbers = {c for c in self.free if sample.kind(c) == "number" and c not in self.plausible}
         self.rows = _whole_times(sample.times(time))
         self.moments, self.steps = np.unique(sample.times(time)[self.rows], return_inverse=True)
+        self.by_time = np.argsort(sample.times(time), kind="stable")[np.count_nonzero(sample.times(time) == NONE) :]
         self.key = cache(self._key)
         self.readings = cache(self._readings)
 
-    def find(self, measures: int) -> list[int]:
-        """The columns of the id, if there is one. `measures` counts the columns that could hold the readings."""
+    def find(self, measures: int, is_settled: bool = False) -> list[int]:
+        """The columns of the id, if there is one.
+
+        Args:
+            measures: The number of columns that could hold the readings.
+            is_settled: The archive's earlier files had no id, so only clashes or a name can show one.
+        """
         if not len(self.rows):
             return [column for column in self.plausible if self.rank[column] > 1][:1]
         key = self._best(frozenset(), measures)
         key = self._with_places(key, measures) if key.clashes > 4 else key
         ids = [self._lasting(key, column) for column in self._in_order(key.columns)]
-        if not ids:
-            ids = [] if self.sample.reading.id_from else self._without_clashes(measures)
-        elif max(self.rank[column] for column in ids) < 2:
+        if not ids and not self.sample.reading.id_from:
+            ids = self._named(measures) or ([] if is_settled else self._one_after_another([], measures))
+            ids = ids or self._constant(measures)
+        elif ids and max(self.rank[column] for column in ids) < 2:
             # Stations that were counted one after another never clash, though their lanes do.
             named = [c for c in self.plausible if self.rank[c] > 2 and self.key(key.columns | {c}).count > key.count]
-            ids = named[:1] + ids
+            ids = (named[:1] or (self._one_after_another(ids, measures) if key.count <= FEW_LANES else [])) + ids
         self.check(ids, measures)
         return ids
 
@@ -247,36 +256,87 @@ class IdSearch:
             return False
         return measures == 1 if column in self.plausible else self._is_part(longer, column, measures)
 
-    def _without_clashes(self, measures: int) -> list[int]:
-        """The id where no rows clash, as in the file of one sensor, or where the sensors never share a time."""
+    def _pattern(self, column: int, shortest: int) -> Pattern:
+        return pattern_of(self.sample, column, self.by_time, self.sample.times(self.time)[self.by_time], shortest)
+
+    def _is_regular(self) -> bool:
+        return is_regular(self.sample.times(self.time)[self.by_time])
+
+    def _named(self, measures: int) -> list[int]:
+        """The column that is named like an id, where no rows clash."""
         sample = self.sample
-        times = sample.times(self.time)
-        order = np.argsort(times, kind="stable")[np.count_nonzero(times == NONE) :]
-        is_regular = _is_regular(times[order])
-        named = [column for column in self.plausible if self.rank[column] > 1]
-        for column in named:
+        for column in (column for column in self.plausible if self.rank[column] > 1):
             is_text = sample.kind(column) == "text"
-            pattern = _pattern(sample.codes(column)[order], times[order])
             has_rows = sample.distinct([column]) <= max(2, sample.rows / 2)
             if self.rank[column] > 2 and ((is_text and has_rows) or sample.rows < FEW_ROWS):
                 return [column]
-            if has_rows and (is_text or self.values or measures > 1) and (pattern != "restless" or not is_regular):
+            leaves_readings = is_text or self.values or measures > 1
+            if has_rows and leaves_readings and (self._pattern(column, 2) != "restless" or not self._is_regular()):
                 return [column]
-        texts = [column for column in self.plausible if sample.kind(column) == "text"]
-        codes = [c for c in self.candidates if sample.is_whole(c) and max(map(len, sample.cells(c))) > 2]
-        codes = [column for column in codes if self.values or column < self.time.dates[0]]
+        return []
+
+    def _constant(self, measures: int) -> list[int]:
+        """The likeliest key that never changes, as in the file of one sensor, if some text is among them."""
+        constant = [column for column in self.plausible if not np.ptp(self.sample.codes(column)[self.by_time])]
+        has_text = any(self.sample.kind(column) == "text" for column in constant)
+        return constant[:1] if has_text and (measures == 1 or self.sample.reading.layout == "long") else []
+
+    def _possible_ids(self, measures: int) -> list[int]:
+        """The columns of text and of whole numbers that could name sites, without those named like their fellows."""
+        sample = self.sample
+        shapes = Counter(vocabulary.shape_of(sample.names[column]) for column in self.free if column in self.numbers)
+
+        def is_code(column: int) -> bool:
+            is_alone = shapes[vocabulary.shape_of(sample.names[column])] < 2 or sample.names[column].isdecimal()
+            is_spare = bool(self.values) or measures > 1
+            return is_alone and is_spare and all(cell.removesuffix(".0").strip("0") for cell in sample.cells(column))
+
+        return [column for column in self.candidates if sample.kind(column) == "text" or is_code(column)]
+
+    def steady(self, ids: list[int], measures: int) -> dict[int, str]:
+        """The columns that could name sites beside `ids`, but have one value in the sample; each with that value."""
+        reading = self.sample.reading
+        if reading.id or reading.id_from or reading.layout == "wide":
+            return {}
+        if any(self.rank[c] > 1 for c in ids):
+            return {}
+        columns = [c for c in self._possible_ids(measures) if c not in ids and len(set(self.sample.cells(c))) == 1]
+        return {column: self.sample.cells(column)[0] for column in columns if self.sample.distinct([column]) == 1}
+
+    def _one_after_another(self, ids: list[int], measures: int) -> list[int]:
+        """The column that names sites which never share a time, beside the `ids` of their lanes."""
+        sample = self.sample
+        columns = [column for column in self._possible_ids(measures) if column not in ids]
         # Two sensors may lie on one street, so the column with more values comes first.
-        for column in sorted((texts if measures == 1 else []) + codes, key=lambda c: -sample.distinct([c])):
-            pattern = _pattern(sample.codes(column)[order], times[order])
-            if (pattern == "runs" and self.by_day) or (pattern == "interleaved" and not is_regular):
+        for column in sorted(columns, key=lambda column: -sample.distinct([column])):
+            is_text = sample.kind(column) == "text"
+            is_alone = bool(self.values) or measures <= 1 + (not is_text)  # one column is left for the readings
+            # A few readings may be equal by chance, and a text may change with every day's row.
+            pattern = self._pattern(column, (2 if self.by_day else 6) // (2 if is_text else 1))
+            if pattern == "interleaved":
+                is_first = is_text or self.values or column < self.time.dates[0]
+                if ids or not is_alone or not is_first or max(map(len, sample.cells(column))) < 3 - 2 * is_text:
+                    continue
+                if not self._is_regular():
+                    return [column]
+                if not self.by_day:
+                    raise self._doubt(column, ids)
+            has_rows = 2 * sample.distinct([column]) <= sample.rows
+            is_shown = pattern == "visits" or (pattern == "runs" and self.by_day)
+            if is_shown and has_rows and (is_alone or ids or self.rank[column]):
                 return [column]
-            if pattern in ("runs", "interleaved") and not self.by_day:
-                raise InputError(
-                    f'"{sample.names[column]}" in {sample.table.source} may name sensors that never share a time; '
-                    f"if so pass {sample.as_option('--id', [column])}, and if it only describes the rows, --layout wide"
-                )
-        constant = [column for column in texts if len(np.unique(sample.codes(column)[order])) == 1]
-        return constant[:1] if measures == 1 or sample.reading.layout == "long" else []
+            # Many columns of readings are sensors themselves, and text beside them describes the rows.
+            if pattern == "visits" or (pattern in ("runs", "rounds") and (ids or measures <= FEW_ROWS)):
+                raise self._doubt(column, ids)
+        return []
+
+    def _doubt(self, column: int, ids: list[int]) -> InputError:
+        sample = self.sample
+        otherwise = sample.as_option("--id", ids) or ("--id-from file" if self.by_day else "--layout wide")
+        return InputError(
+            f'"{sample.names[column]}" in {sample.table.source} may name sensors that never share a time; '
+            f"if so pass {sample.as_option('--id', [column, *ids])}, and if it only describes the rows, {otherwise}"
+        )
 
 
 def _whole_times(times: np.ndarray) -> np.ndarray:
@@ -287,36 +347,3 @@ def _whole_times(times: np.ndarray) -> np.ndarray:
     codes, moments = pd.factorize(times[rows])
     count = max(FEW_ROWS, len(moments) * SEARCHED_ROWS // len(rows))
     return rows[np.random.default_rng(0).permutation(len(moments))[codes] < count]
-
-
-def _is_regular(times: np.ndarray) -> bool:
-    """Whether the times, which are in order, could be those of one sensor with some gaps."""
-    spacings = np.diff(times)
-    spacings = spacings[spacings > 0]
-    if not len(spacings):
-        return True
-    steps = spacings / np.quantile(spacings, 0.25, method="lower")
-    return bool(np.mean(np.abs(steps - np.maximum(1, np.round(steps))) < 0.15) > 0.9)
-
-
-def _pattern(codes: np.ndarray, times: np.ndarray) -> str:
-    """How a column changes through time: "constant", by the "calendar", in "runs", "interleaved" or "restless"."""
-    changes = np.diff(codes) != 0
-    if not changes.any():
-        return "constant"
-    count = len(np.unique(codes))
-    new_day = np.diff(times // DAY) != 0
-    new_month = np.diff(times.view("M8[us]").astype("M8[M]").view(np.int64)) != 0
-    if new_month[changes].all() or (np.array_equal(changes, new_day) and not new_day.all()):
-        return "calendar"
-    shortest = 2 if new_day.all() else FEW_ROWS
-    if changes.sum() == count - 1 and len(codes) >= shortest * count:
-        return "runs"
-    by_code = np.argsort(codes, kind="stable")
-    spacings = np.diff(times[by_code])[np.diff(codes[by_code]) == 0]
-    if len(spacings) < FEW_ROWS:
-        return "restless"
-    usual = np.median(spacings)
-    if usual > 1.5 * np.median(np.diff(times)) and np.mean(np.abs(spacings - usual) <= usual / 4) > 0.6:
-        return "calendar" if usual in (DAY, 7 * DAY) else "interleaved"
-    return "restless"

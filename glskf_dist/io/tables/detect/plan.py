@@ -9,6 +9,8 @@ from glskf_dist.io.record import Habits
 from glskf_dist.io.tables import vocabulary
 from glskf_dist.io.tables.detect.clocks import is_daily
 from glskf_dist.io.tables.detect.ids import IdSearch
+from glskf_dist.io.tables.detect.packed import refuse_packed
+from glskf_dist.io.tables.detect.periods import PARTS, coarse_dates, find_parts, slots_of, starts_periods
 from glskf_dist.io.tables.detect.sample import Sample
 from glskf_dist.io.tables.detect.sensors import (
     constant_keys,
@@ -21,7 +23,7 @@ from glskf_dist.io.tables.detect.sensors import (
 from glskf_dist.io.tables.detect.slots import MANY_SLOTS, Slots, clock_slots, find_slots
 from glskf_dist.io.tables.detect.times import CURE, find_time
 from glskf_dist.io.tables.quality import Requirement, find_requirements
-from glskf_dist.io.tables.stamps import DAY, is_stamp
+from glskf_dist.io.tables.stamps import DAY
 from glskf_dist.io.tables.table import NoReadings, fold, listed
 from glskf_dist.io.tables.times import TimeColumns
 
@@ -35,11 +37,12 @@ class Plan:
     ids: list[int]
     values: list[int]
     by_column: bool = False
-    slots: list[int] = field(default_factory=list)  # for each of `values`, the time since midnight
+    slots: list[int] = field(default_factory=list)  # for each of `values`, its start within the row
     places: dict[str, int] = field(default_factory=dict)
     requirements: list[Requirement] = field(default_factory=list)
     constants: list[int] = field(default_factory=list)  # numbers that were taken for keys, since they never change
     asides: list[int] = field(default_factory=list)  # numbers that repeat the time, or are the sensors' status
+    steady: dict[int, str] = field(default_factory=dict)  # possible ids, with the one value that the sample shows
 
     def describe(self, names: list[str]) -> str:
         def named(columns: list[int]) -> str:
@@ -53,7 +56,8 @@ class Plan:
         ids = f", id {named(self.ids)}" if self.ids else ""
         values = f"value {named(self.values)}" if self.ids or not self.by_column else "a column a sensor"
         if self.slots:
-            return f"sensor-day table: {time}{ids}, {len(self.slots)} slots a day"
+            period = self.layout.removesuffix("s")
+            return f"sensor-{period} table: {time}{ids}, {len(self.slots)} slots a{'n' * (period == 'hour')} {period}"
         return f"{self.layout} table: {time}{ids}, {values}"
 
     def unused(self, names: list[str]) -> list[str]:
@@ -91,11 +95,9 @@ def find_plan(sample: Sample, habits: Habits, time: TimeColumns | None = None) -
     requirements = find_requirements(sample, reading.require)
     values = sample.find(reading.variables or reading.value, "--variables" if reading.variables else "--value", False)
     ids = sample.find(reading.id, "--id")
-    if not reading.time and sum(map(is_stamp, sample.names)) > max(2, len(sample.names) / 2):
-        raise InputError(f"{sample.table.source} has its times in the header; transpose it, so that each row is a time")
     taken = {*ids, *values}
     free = [column for column in range(len(sample.names)) if column not in taken]
-    time = time or find_time(sample, sample.find(reading.time, "--time"), free, habits)
+    layout, time, slots = _time_and_parts(sample, reading, habits, time, values, free)
     if {*ids} & {*values} or taken & {*time.columns}:
         raise InputError("one column is named by two of --time, --id and --value; give each its own")
     free = [column for column in free if column not in time.columns]
@@ -103,10 +105,12 @@ def find_plan(sample: Sample, habits: Habits, time: TimeColumns | None = None) -
     if values or any(sample.kind(column) == "number" for column in free if column not in judges):
         free = [column for column in free if column not in judges or sample.kind(column) == "text"]
 
-    if slots := _slots(sample, reading, time, ids, values, free):
-        plan = _days(sample, time, ids, slots, free)
+    if slots := slots or _slots(sample, reading, time, ids, values, free):
+        plan = _by_period(sample, layout, time, ids, slots, free)
     else:
         plan = _long_or_wide(sample, reading, habits, time, ids, values, free)
+    if sample.table.unmarked:
+        refuse_packed(sample, time, plan.values)
     return replace(plan, by_column=plan.by_column and not reading.variables, requirements=requirements)
 
 
@@ -117,11 +121,39 @@ def _like_earlier(sample: Sample, habits: Habits) -> ReadOptions:
     if not wanted or not wanted <= {fold(name) for name in sample.names}:
         return reading
     reading = replace(reading, time=reading.time or habits.time)
-    if reading.layout not in (None, habits.layout) or not (habits.id or habits.value or habits.layout == "days"):
+    if reading.layout not in (None, habits.layout) or not (habits.id or habits.value or habits.layout != "wide"):
         return reading
     values = reading.value or (() if reading.variables else habits.value)
     layout = reading.layout if reading.id else reading.layout or habits.layout
     return replace(reading, id=reading.id or habits.id, value=values, layout=layout)
+
+
+def _time_and_parts(
+    sample: Sample, reading: ReadOptions, habits: Habits, time: TimeColumns | None, values: list[int], free: list[int]
+) -> tuple[str, TimeColumns, Slots]:
+    """The time; and the layout with its slots, if each row is a period other than a day."""
+    source = sample.table.source
+    given = sample.find(reading.time, "--time")
+    is_asked = reading.layout in PARTS
+    is_open = not reading.layout and habits.layout != "wide" and not reading.variables
+    parts = find_parts(sample, values or free, reading.layout) if is_asked or is_open else None
+    others = [column for column in free if not parts or column not in parts.columns]
+    coarse = coarse_dates(sample, given or others, parts.layout) if parts else None
+    if time is None and coarse:
+        time = coarse if coarse.form != "parts" else find_time(sample, given or coarse.columns, others, habits)
+    time = time or find_time(sample, given, others, habits)
+    is_dated = time.dates and time.form != "count"
+    if parts and is_dated and (is_asked or time == coarse or starts_periods(sample, time, parts.layout)):
+        return parts.layout, time, slots_of(sample, parts, time, is_asked)
+    if is_asked:
+        part = PARTS[str(reading.layout)]
+        raise InputError(f"{source} shows no time with a column for each {part}; pass --time, and those as --value")
+    if parts and not is_dated and parts.are_named(sample):
+        raise InputError(
+            f"{source} has a column for each {PARTS[parts.layout]}, but its rows show no date; add a column for the "
+            "year or the date, or pass --layout wide if each column is a sensor"
+        )
+    return "days", time, {}
 
 
 def _slots(
@@ -147,13 +179,16 @@ def _slots(
     return slots
 
 
-def _days(sample: Sample, time: TimeColumns, ids: list[int], slots: Slots, free: list[int]) -> Plan:
+def _by_period(sample: Sample, layout: str, time: TimeColumns, ids: list[int], slots: Slots, free: list[int]) -> Plan:
     free = [column for column in free if column not in slots]
     search = IdSearch(sample, time, free, list(slots), by_day=True)
+    steady: dict[int, str] = {}
     if ids:
         search.check(ids, 1)
-    ids = ids or search.find(1)
-    return Plan("days", time, ids, list(slots), False, list(slots.values()), _places(sample, ids, free))
+    else:
+        ids = search.find(1)
+        steady = search.steady(ids, 1)
+    return Plan(layout, time, ids, list(slots), False, list(slots.values()), _places(sample, ids, free), steady=steady)
 
 
 def _long_or_wide(
@@ -166,22 +201,25 @@ def _long_or_wide(
     free: list[int],
 ) -> Plan:
     source = sample.table.source
+    steady: dict[int, str] = {}
     if time.dates:
         search = IdSearch(sample, time, free, values, by_day=False)
         measures = len(values) or sum(_is_measure(sample, column, time) for column in free)
         if ids or reading.layout == "wide":
             search.check(ids, measures)
         else:
-            ids = search.find(measures)
+            ids = search.find(measures, habits.layout == "wide")
+            steady = {} if habits.layout else search.steady(ids, measures)
     free = [column for column in free if column not in ids]
     if not ids:
         if reading.layout == "long" and not reading.id_from:
             raise InputError(f"{source} shows no column of ids; pass --id with one of: {listed(sample.names, 20)}")
-        return _wide(sample, reading, habits, time, values, free)
+        plan = _wide(sample, reading, habits, time, values, free)
+        return replace(plan, steady={c: label for c, label in steady.items() if c not in plan.values})
     if not time.dates:
         raise NoReadings(f"{source} shows no column of times among {listed(sample.names, 20)}; {CURE}")
     values = values or [_only_value(sample, time, ids, free)]
-    return Plan("long", time, ids, values, len(values) > 1, places=_places(sample, ids, ids + free))
+    return Plan("long", time, ids, values, len(values) > 1, places=_places(sample, ids, ids + free), steady=steady)
 
 
 def _is_measure(sample: Sample, column: int, time: TimeColumns) -> bool:
@@ -193,7 +231,8 @@ def _is_measure(sample: Sample, column: int, time: TimeColumns) -> bool:
 def _only_value(sample: Sample, time: TimeColumns, ids: list[int], free: list[int]) -> int:
     names = sample.names
     unnamed = [c for c in free if not vocabulary.id_rank(names[c]) and not vocabulary.describes_readings(names[c])]
-    found = [column for column in unnamed if sample.kind(column) == "number"]
+    unnamed += [c for c in free if vocabulary.names_only_time(names[c]) and varies_like_readings(sample, c, time)]
+    found = [column for column in sorted(unnamed) if sample.kind(column) == "number"]
     if len(found) > 1 and sample.rows >= 4 * sample.distinct(ids):
         # What never changes within a sensor describes it. Zeros may be a dead sensor's readings.
         changing = [c for c in found if sample.distinct([*ids, c]) > sample.distinct(ids) or not sample.values(c).any()]

@@ -21,6 +21,7 @@ from glskf_dist.io.tables.times import TimeColumns
 ROWS = 100_000
 SEARCHED_COLUMNS = 40  # at each end of a wide table
 CELLS = 60  # by which a column's kind is judged
+FEW_ROWS = 12  # in so few, no pattern shows
 FEW_VALUES = 5  # a status has no more
 FRACTION = re.compile(r"[.,]\d*[1-9]")
 DOTTED_CLOCK = re.compile(r"\d\d?\.\d\d\.\d\d")

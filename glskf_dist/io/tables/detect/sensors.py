@@ -4,15 +4,13 @@ import re
 from collections import Counter, defaultdict
 
 import numpy as np
-import pandas as pd
 
 from glskf_dist.io.record import Habits
 from glskf_dist.io.tables import vocabulary
-from glskf_dist.io.tables.detect.dates import holds_stamps, weekday_numbers
-from glskf_dist.io.tables.detect.ids import FEW_ROWS
-from glskf_dist.io.tables.detect.sample import FEW_VALUES, Sample, at_ends
+from glskf_dist.io.tables.detect.dates import calendar_parts, holds_stamps
+from glskf_dist.io.tables.detect.sample import FEW_ROWS, FEW_VALUES, Sample, at_ends
 from glskf_dist.io.tables.numbers import is_number
-from glskf_dist.io.tables.stamps import DAY, NONE
+from glskf_dist.io.tables.stamps import DAY, HOUR, MINUTE, NONE
 from glskf_dist.io.tables.times import UNITS, TimeColumns, numeric_form
 
 MANY_VALUES = 16  # readings have more
@@ -36,9 +34,12 @@ def varies_like_readings(sample: Sample, column: int, time: TimeColumns) -> bool
     name = sample.names[column]
     if sample.kind(column) != "number" or vocabulary.is_never_a_reading(name):
         return False
-    times = sample.times(time)
-    numbers = sample.numbers(column)[np.argsort(times, kind="stable")][np.count_nonzero(times == NONE) :]
-    numbers = numbers[~np.isnan(numbers)]
+    rows = np.flatnonzero((sample.times(time) != NONE) & ~np.isnan(sample.numbers(column)))
+    rows = rows[np.argsort(sample.times(time)[rows], kind="stable")]
+    numbers = sample.numbers(column)[rows]
+    is_short = len(np.unique(sample.times(time)[rows])) < 4 * FEW_ROWS
+    if vocabulary.names_only_time(name) and len(rows) and (is_short or len(name) == 1):
+        return not _keeps_time(numbers, sample.times(time)[rows], name)
     values, counts = np.unique(numbers, return_counts=True)
     is_whole = sample.is_whole(column)
     if len(values) < 2 or (is_whole and len(values) == len(numbers) and np.ptp(values) < 2 * len(values)):
@@ -48,6 +49,22 @@ def varies_like_readings(sample: Sample, column: int, time: TimeColumns) -> bool
     if vocabulary.names_only_time(name):
         return wanders or (not is_whole and len(np.unique(steps.round(3))) > min(8, len(steps) / 2))
     return wanders and 2 * counts.max() < len(numbers) and (len(values) > MANY_VALUES or not is_whole)
+
+
+def _keeps_time(numbers: np.ndarray, times: np.ndarray, name: str) -> bool:
+    """Whether numbers under the name of a time go with the rows' own times. One letter, as in "T", is no name."""
+    steps = np.diff(numbers)
+    rises = steps[steps > 0]
+    if not steps.any():
+        return len(name) > 1
+    clock = times % DAY
+    parts = [times - times[0], np.arange(len(times)), clock, clock // HOUR * 100 + clock % HOUR // MINUTE]
+    parts += calendar_parts(times)
+    in_step = any(np.ptp(part) and np.corrcoef(part, numbers)[0, 1] > 1 - 1e-6 for part in parts)
+    if len(name) == 1:  # a few temperatures may rise evenly, but a count starts at 0 or 1, or is large
+        return in_step and (len(rises) >= FEW_ROWS or numbers[0] in (0, 1) or numbers[0] > 1000)
+    starts_again = (-steps[steps < 0] >= np.ptp(numbers) / 2).all()
+    return in_step or bool(starts_again and 2 * len(np.unique(rises.round(3))) <= max(2, len(rises)))
 
 
 def sensors_and_keys(sample: Sample, habits: Habits, time: TimeColumns, free: list[int]) -> tuple[list[int], list[int]]:
@@ -105,7 +122,7 @@ def echoes(sample: Sample, columns: list[int], time: TimeColumns) -> list[int]:
     # A sensor is named like its fellows, as "D4" is like "D1".
     loners = [c for c in at_ends(columns) if shapes[vocabulary.shape_of(sample.names[c])] == 1 and sample.is_whole(c)]
     rows = np.flatnonzero(known)[:: 1 + sample.rows // 2000]
-    calendar = _calendar(sample.times(time)[rows]) if loners else []
+    calendar = calendar_parts(sample.times(time)[rows]) if loners else []
 
     def is_echo(column: int) -> bool:
         name = sample.names[column]
@@ -121,15 +138,6 @@ def echoes(sample: Sample, columns: list[int], time: TimeColumns) -> list[int]:
     # Alone, a 3 throughout March may as well be a stuck sensor.
     is_telling = any(sample.values(column).max() > 1000 or sample.distinct([column]) > 1 for column in found)
     return found if is_telling and len(found) < len(columns) else []
-
-
-def _calendar(times: np.ndarray) -> list[np.ndarray]:
-    """The ways in which a column may number a part of these times."""
-    index = pd.DatetimeIndex(times.view("M8[us]"))
-    parts = [index.year, index.quarter, index.month, index.isocalendar()["week"], index.day_of_year, index.day]
-    parts += [index.hour, index.hour + 1, index.minute]
-    parts += weekday_numbers(times)
-    return [np.asarray(part, float) for part in parts]
 
 
 def statuses(sample: Sample, columns: list[int]) -> list[int]:

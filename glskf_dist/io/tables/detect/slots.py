@@ -46,7 +46,7 @@ def clock_slots(sample: Sample, free: list[int], asking: bool = False) -> Slots:
             if match and (is_clock(match[2]) or PERIOD.fullmatch(match[2])):
                 labelled[f"{match[1]}*{match[3] or ''}"][column] = match[2]
         runs = {label: _starts(run) for label, run in labelled.items() if _is_run(run)}
-        loose = _of_readings(sample, runs, asking)
+        loose = of_readings(sample, runs, asking)
         slots = loose if len(loose) > len(slots) else slots
         if len(slots) >= 2:
             return dict(zip(slots, _in_sequence(np.array(list(slots.values()))).tolist(), strict=True))
@@ -68,7 +68,7 @@ def _is_run(names: dict[int, str]) -> bool:
     return len(times) >= FEW_PERIODS and steps == {HOUR} and length_of(next(iter(names.values()))) == HOUR
 
 
-def _of_readings(sample: Sample, runs: dict[str, Slots], asking: bool) -> Slots:
+def of_readings(sample: Sample, runs: dict[str, Slots], asking: bool) -> Slots:
     """Of the runs of slots, by the pattern of their names, the one that holds readings and not their status."""
 
     def variety(slots: Slots) -> int:
@@ -80,7 +80,7 @@ def _of_readings(sample: Sample, runs: dict[str, Slots], asking: bool) -> Slots:
         runs = {name: run for name, run in runs.items() if variety(run) > FEW_VALUES} or runs
     if len(runs) > 1 and asking:
         flags = " or ".join(f'--value "{name}"' for name in list(runs)[:6])
-        raise InputError(f"{sample.table.source} has {len(runs)} columns for each slot of the day; pass {flags}")
+        raise InputError(f"{sample.table.source} has {len(runs)} columns for each slot of a row; pass {flags}")
     return next(iter(runs.values()), {})
 
 
@@ -99,16 +99,22 @@ def _in_sequence(times: np.ndarray) -> np.ndarray:
     return times
 
 
-def numbered_slots(sample: Sample, free: list[int], asking: bool = False) -> tuple[str, Slots]:
-    """What the names share beside their numbers, and the slots that those give."""
+def numbered_names(sample: Sample, free: list[int]) -> dict[str, dict[int, list[int]]]:
+    """For each pattern of names, such as "flow*", the numbers in the name of each of its columns."""
     groups: dict[str, dict[int, list[int]]] = defaultdict(dict)
     for column in free:
         name = fold(sample.names[column])
         if numbers := re.findall(r"[0-9]{1,9}", name):
             pattern = re.sub(r"[0-9](.*[0-9])?( ?[ap]m?$)?", "*", name)
             groups[pattern][column] = list(map(int, numbers))
+    return groups
+
+
+def numbered_slots(sample: Sample, free: list[int], asking: bool = False) -> tuple[str, Slots]:
+    """What the names share beside their numbers, and the slots that those give."""
+    groups = numbered_names(sample, free)
     runs = {pattern: slots for pattern, numbers in groups.items() if (slots := _numbered(sample, numbers))}
-    slots = _of_readings(sample, runs, asking)
+    slots = of_readings(sample, runs, asking)
     return re.sub(r"[0-9]+", "", fold(sample.names[min(slots)])) if slots else "", slots
 
 

@@ -19,6 +19,7 @@ from glskf_dist.io.tables.detect.dates import (
     holds_bare_times,
     holds_part,
     holds_stamps,
+    lies_within,
     named_parts,
 )
 from glskf_dist.io.tables.detect.sample import Sample, at_ends
@@ -96,6 +97,8 @@ def _as_given(sample: Sample, columns: list[int], habits: Habits) -> TimeColumns
         in_order = TimeColumns(tuple(columns[:3]), "parts")
         parts = named_parts(sample, columns[:3]) or (in_order if is_in_order else None)
         parts = parts or date_parts(sample, columns[:3], loosely=True)
+        if not parts and len(columns) == 2 and all(map(partial(holds_part, sample), columns, ("year", "month"))):
+            parts = in_order if sample.values(columns[0])[0] > 1600 else None
         if parts or (len(columns) >= 3 and holds_part(sample, columns[0], "year")):
             time = parts or in_order
             return time._replace(clocks=tuple(column for column in columns if column not in time.dates))
@@ -140,6 +143,8 @@ def _dates(sample: Sample, free: list[int], habits: Habits) -> list[TimeColumns]
         return found
     if not is_plain and (parts := date_parts(sample, at_ends(free), loosely=False)):
         found.append(parts)
+    elif found and not is_plain:
+        found += _months_beside(sample, found, at_ends(free))
     named = [c for c in free if vocabulary.names_time(sample.names[c]) and sample.kind(c) == "number"]
     # Beside a plain date, a number under a name such as "travel time" is a reading, whatever its size.
     named = [column for column in named if not found or vocabulary.names_only_time(sample.names[column])]
@@ -147,6 +152,14 @@ def _dates(sample: Sample, free: list[int], habits: Habits) -> list[TimeColumns]
     if not numeric and all(is_daily(sample, time) and not has_run_of_days(sample, time) for time in found):
         numeric = [TimeColumns((column,)) for column in at_ends(free) if holds_stamps(sample, column)]
     return found + numeric[:1] or _last_resort(sample, at_ends(free), habits)
+
+
+def _months_beside(sample: Sample, stamps: list[TimeColumns], free: list[int]) -> list[TimeColumns]:
+    """The year and month of the readings, where the `stamps` are other dates, as those on which the sites opened."""
+    months = date_parts(sample, free, loosely=True)
+    if not months or any(lies_within(sample, time, months, "M") for time in stamps):
+        return []
+    return [months] if evenness(sample.times(months)) > 0.5 else []
 
 
 def _last_resort(sample: Sample, free: list[int], habits: Habits) -> list[TimeColumns]:
@@ -174,12 +187,22 @@ def _undated(sample: Sample, free: list[int], habits: Habits) -> TimeColumns:
     names = sample.names
     named = [column for column in free if vocabulary.names_time(names[column]) and sample.kind(column) != "empty"]
     named = [column for column in named if vocabulary.names_only_time(names[column])]
+    named = [column for column in named if len(names[column]) > 1 or _goes_evenly(sample, column)]
     if len(named) > 1:  # as with a temperature "T" beside the column "step"
         named = [c for c in named if sample.kind(c) != "number" or sample.is_whole(c)] or named
     if len(named) > 1 or any(sample.kind(column) == "clock" for column in free):
         raise NoReadings(f"{sample.table.source} has no column of dates that can be read; {CURE}")
     columns = named or [column for column in free[:1] if column == 0 and _counts_up(sample, column)]
     return TimeColumns(tuple(columns), form_of(sample, columns[0], habits)) if columns else TimeColumns()
+
+
+def _goes_evenly(sample: Sample, column: int) -> bool:
+    """Whether a column such as "T" may be a time. Plain numbers must mostly move by one step, as readings do not."""
+    if sample.kind(column) != "number" or numeric_form(sample.cells(column)) != "count":
+        return True
+    steps = np.diff(sample.numbers(column)[~np.isnan(sample.numbers(column))]).round(6)
+    counts = np.unique(steps[steps != 0], return_counts=True)[1]
+    return counts.max(initial=0) >= 0.7 * counts.sum()
 
 
 def _counts_up(sample: Sample, column: int) -> bool:

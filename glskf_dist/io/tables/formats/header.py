@@ -88,7 +88,7 @@ def _first_of_body(rows: list[Row], filled: list[int], source: str) -> int:
         return filled[position + 1]
     raise NoReadings(
         f"cannot read {source}: no rows of times and numbers were found at its top; give a table, Zarr, NetCDF or "
-        "another known format, or pass --separator and --header-line"
+        "another known format, or pass --separator and --header-line, or --widths for columns that touch"
     )
 
 

@@ -34,13 +34,14 @@ def open_text(source: Source, reading: ReadOptions) -> Table:
     if separator is None:
         spacing, header = find_spacing(head, reading, str(source))
         body = _Body(source, reading.encoding, " ", header.first_line, spacing.width, spacing.width, spacing)
-        return Table(str(source), header.names, body.batches, "line", header.others)
+        return Table(str(source), header.names, body.batches, "line", header.others, unmarked=not reading.widths)
     rows = [(line, cells) for line, _, cells in _rows(head, separator, 1, source)]
     header = find_header(rows, reading.header_line, str(source))
     widths = Counter(len(cells) for line, cells in rows if line >= header.first_line and cells)
     usual = max(widths, key=widths.__getitem__, default=0)
     body = _Body(source, reading.encoding, separator, header.first_line, len(header.names), usual)
-    return Table(str(source), header.names, body.batches, "line", header.others, separator == ";")
+    unmarked = not reading.separator and len(header.names) == 1
+    return Table(str(source), header.names, body.batches, "line", header.others, separator == ";", unmarked=unmarked)
 
 
 def all_rows(source: Source, notes: Notes) -> list[Row]:
