@@ -90,6 +90,11 @@ def test_months_of_the_year_are_its_slots(name):
     assert_holds(read(table[:9].drop(columns="site")), first_site(MONTHS))
 
 
+def test_months_of_a_season_leave_the_others_empty():
+    summers = MONTHS[MONTHS.index.month.isin(range(5, 10))]
+    assert_holds(read(folded(summers, "month", month_name, Year="%Y")), summers.asfreq("MS"))
+
+
 def test_days_down_the_rows_and_months_across():
     wide = counts("2023", 731, "D")
     table = folded(wide, "month", month_name, Year="%Y", Day="%d")

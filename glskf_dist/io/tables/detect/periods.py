@@ -28,6 +28,7 @@ PARTS = {
     "years": "month",
 }  # what the columns are, in each of these layouts
 SHORTEST_MONTH = 28
+FEW_NAMES = 5  # of months or weekdays; fewer may be those of sensors by chance
 IN_ORDER = ""  # the pattern of columns whose names say nothing
 
 
@@ -85,17 +86,17 @@ def _numbered(numbers: dict[int, list[int]], layout: str) -> Slots:
 
 
 def _named(sample: Sample, columns: list[int], layout: str) -> dict[str, Slots]:
-    """The names such as "Jan" or "rain_mon", where there is one for each month of the year or day of the week."""
+    """The names such as "Jan" or "rain_mon", each of another month of the year or day of the week."""
     if layout not in ("years", "weeks"):
         return {}
-    number_of, count = (month_of, 12) if layout == "years" else (weekday_of, 7)
+    number_of = month_of if layout == "years" else weekday_of
     runs: dict[str, Slots] = {}
     for column in columns:
         name = fold(sample.names[column])
         for word in re.findall(r"[^\W\d_]{2,}", name):
             if number := number_of(word):
                 runs.setdefault(name.replace(word, "*").rstrip("."), {})[column] = number - 1
-    runs = {pattern: run for pattern, run in runs.items() if sorted(run.values()) == list(range(count))}
+    runs = {pattern: run for pattern, run in runs.items() if FEW_NAMES <= len(run) == len(set(run.values()))}
     if layout == "weeks":
         return {pattern: {column: number * DAY for column, number in run.items()} for pattern, run in runs.items()}
     return runs
@@ -158,7 +159,8 @@ def slots_of(sample: Sample, parts: Parts, time: TimeColumns, is_asked: bool) ->
     if vocabulary.id_rank(stem):
         return {}
     is_spelled = not any(map(str.isdecimal, names[0]))
-    if is_spelled and (first := next(iter(slots.values()))) and set(np.diff(list(slots.values())) % 12) == {1}:
+    first, *_, last = slots.values()
+    if is_spelled and last < first and set(np.diff(list(slots.values())) % 12) == {1}:
         raise InputError(
             f"the months of {source} start with month {first + 1}, so a row may span two years; give a row for each "
             "time, or pass --layout years if all lie in the year of their row"
@@ -190,7 +192,7 @@ def _in_week(sample: Sample, slots: Slots, time: TimeColumns) -> Slots:
             f"the dates of {sample.table.source} neither start nor end the weeks of its columns; correct them, "
             "or pass --layout wide if each column is a sensor"
         )
-    start = 0 if own == first else -6 * DAY
+    start = 0 if own == first else -((last - first) % (7 * DAY))
     return {column: start + (weekday - first) % (7 * DAY) for column, weekday in slots.items()}
 
 
