@@ -8,8 +8,8 @@ import scipy.sparse
 from glskf_dist.config import Kernel, KernelSum
 from glskf_dist.kernels import build
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.linalg.bases import EIGEN_LIMIT
 from glskf_dist.linalg.covariance import Matrix, Stationary, to_dense
-from glskf_dist.linalg.spectral import EIGEN_LIMIT
 
 # The variances with which the four terms start. Where the local part has to hold the cycles, the terms are: what
 # repeats from day to day, slow residuals, fast residuals, and noise. Else the first holds only the slowest residuals.

@@ -17,11 +17,22 @@ import numpy as np
 
 from glskf_dist.automatic import tuning
 from glskf_dist.automatic.dictionary import Dictionary
-from glskf_dist.automatic.tuning import NOISE_FLOOR
-from glskf_dist.linalg.backend import Array, asarray_like, from_device, to_device, unfolding
+from glskf_dist.automatic.tuning import NOISE_FLOOR, GapSteps
+from glskf_dist.linalg.backend import (
+    Array,
+    asarray_like,
+    from_device,
+    invert_lower,
+    namespace,
+    sum_of_products,
+    to_device,
+    to_host_float64,
+    unfolding,
+)
+from glskf_dist.linalg.bases import EIGEN_LIMIT, Basis
 from glskf_dist.linalg.covariance import Matrix, weighted_sum
 from glskf_dist.linalg.gap_system import GapSystem
-from glskf_dist.linalg.spectral import EIGEN_LIMIT, Basis, SpectralCovariance, invert_lower
+from glskf_dist.linalg.spectral import SpectralCovariance
 from glskf_dist.runtime.side_by_side import side_by_side
 
 
@@ -50,22 +61,23 @@ def _ratio(seen: np.ndarray, expected: np.ndarray, prior: float | np.ndarray, pu
     return np.clip((np.maximum(seen, 0) + pull) / (np.maximum(expected, 0) + prior), 0.3, 3.0)
 
 
-def _matrix_step(
-    matrix: np.ndarray, anchor: np.ndarray, seen: np.ndarray, expected: np.ndarray, pace: float
-) -> np.ndarray:
+def _matrix_step(matrix: Array, anchor: Array, seen: Array, expected: Array, pace: float) -> Array:
     """A scoring step on a full covariance, under an inverse-Wishart prior around `anchor`. It stays definite."""
+    xp = namespace(matrix)
     size = len(matrix)
-    eye, count = np.eye(size), tuning.MATRIX_PRIOR * size
-    jitter = 1e-6 * np.trace(matrix) / size * eye
-    root = np.linalg.cholesky(matrix + jitter)
+    eye = xp.eye(size)
+    count = tuning.MATRIX_PRIOR * size
+    jitter = 1e-6 * matrix.diagonal().mean() * eye
+    root = xp.linalg.cholesky(matrix + jitter)
     inverse_root = invert_lower(root)
     seen, expected = (root.T @ (statistic + statistic.T) @ root / 2 for statistic in (seen, expected))
     gradient = seen - expected + count * (inverse_root @ (anchor + jitter) @ inverse_root.T - eye)
-    information, axes = np.linalg.eigh(expected)
-    scaling = (axes / np.sqrt(np.maximum(information, 0) + count)) @ axes.T
-    moves, directions = np.linalg.eigh(scaling @ gradient @ scaling)
-    basis = root @ directions
-    return (basis * np.minimum(1 + np.abs(moves), 30.0) ** (pace * np.sign(moves))) @ basis.T
+    information, axes = xp.linalg.eigh(expected)
+    axes = axes * (xp.maximum(information, 0) + count) ** -0.25
+    scaling = axes @ axes.T
+    moves, directions = xp.linalg.eigh(scaling @ gradient @ scaling)
+    basis = root @ directions * xp.minimum(1 + abs(moves), 30.0) ** (pace / 2 * xp.sign(moves))
+    return basis @ basis.T
 
 
 def shared_basis(matrices: Sequence[Matrix], like: Array) -> Basis:
@@ -115,6 +127,10 @@ class CovarianceEstimator:
         self.completed = np.zeros((), np.float32)  # the values with their gaps as last solved for
         self.simulated_errors = np.zeros((), np.float32)  # of the last simulated tensor's fill
 
+    @property
+    def is_field(self) -> bool:
+        return sum(dictionary.smooth for dictionary in self.dictionaries) > 1
+
     def without_sample(self) -> "CovarianceEstimator":
         """A copy that holds what was learned, and none of the sample's arrays."""
         light = copy.copy(self)
@@ -162,35 +178,34 @@ class CovarianceEstimator:
         floor, flat = NOISE_FLOOR * np.eye(len(values)), [np.ones(size) for size in values.shape[1:]]
         return SpectralCovariance([*coupled, floor], [*spectra, flat], bases, like), spectra
 
-    def _gap_steps(self, gaps: np.ndarray) -> int:
-        """Too few steps leave streaks between sparse readings, which would be learned as a trait of the data."""
-        if sum(each.smooth for each in self.dictionaries) == 1:
-            return tuning.SERIES_GAP_STEPS
-        spacing = np.sqrt(gaps.sum() / max((~gaps).sum(), 1))
-        return int(np.clip(tuning.STEPS_A_SPACING * spacing, tuning.MIN_GAP_STEPS, tuning.MAX_GAP_STEPS))
+    def _gap_steps(self, scored: bool) -> GapSteps:
+        """How far a solve goes. One whose answer is `scored` goes further than one for a step of the likelihood."""
+        if self.is_field:
+            return tuning.SCORED_ON_FIELDS if scored else tuning.STEPS_ON_FIELDS
+        return tuning.SCORED_ON_SERIES if scored else tuning.STEPS_ON_SERIES
 
-    def _gap_system(self, model: SpectralCovariance, gaps: np.ndarray) -> GapSystem:
-        return GapSystem(model, to_device(np.flatnonzero(gaps), self.device))
+    def _gap_system(self, model: SpectralCovariance, values: np.ndarray) -> GapSystem:
+        gaps = namespace(model.total).flatnonzero(to_device(np.isnan(values), self.device))
+        return GapSystem(model, gaps, self.is_field)
 
-    def _complete(
-        self, system: GapSystem, values: np.ndarray, knots: Knots | None, steps: int, reduction: float
-    ) -> Array:
-        gaps = np.isnan(values)
-        amplitude = np.float32(1) if knots is None or self.amplitude is None else knots.interpolate(self.amplitude)
-        start = np.where(gaps, self.completed, values) / amplitude
-        completed = system.complete(to_device(start, self.device), steps, reduction)
-        self.completed = from_device(completed) * amplitude
+    def _complete(self, system: GapSystem, values: np.ndarray, knots: Knots | None, steps: GapSteps) -> Array:
+        start = np.where(np.isnan(values), self.completed, values)
+        if knots is None or self.amplitude is None:
+            completed = system.complete(to_device(start, self.device), *steps)
+            self.completed = from_device(completed)
+        else:
+            amplitude = knots.interpolate(self.amplitude)
+            completed = system.complete(to_device(start / amplitude, self.device), *steps)
+            self.completed = from_device(completed) * amplitude
         return completed
 
     def predict(self, values: np.ndarray, knots: Knots | None = None) -> np.ndarray:
         """`values` with the gaps at their conditional mean."""
-        gaps = np.isnan(values)
-        system = self._gap_system(self.spectral(values)[0], gaps)
-        steps = tuning.PREDICTION_FACTOR * self._gap_steps(gaps)
-        self._complete(system, values, knots, steps, tuning.PREDICTION_REDUCTION)
+        system = self._gap_system(self.spectral(values)[0], values)
+        self._complete(system, values, knots, self._gap_steps(scored=True))
         return np.asarray(self.completed)
 
-    def _simulate(self, system: GapSystem, steps: int, reduction: float) -> tuple[Array, Array]:
+    def _simulate(self, system: GapSystem, steps: GapSteps) -> tuple[Array, Array]:
         """A rotated tensor drawn from the model, and the errors with which its gaps would be filled."""
         model = system.model
         # The noise comes from the host, so that a seed gives the same model on any device.
@@ -198,35 +213,34 @@ class CovarianceEstimator:
         # Rounding can swap two eigenvectors. Noise that is rotated like the data then still gives the same draw.
         simulated = model.draw_rotated(model.rotate(noise))
         dual = model.rotate(model.solve_rotated(simulated), back=True)
-        errors = -system.change(dual, steps, reduction)
-        return simulated, errors
+        return simulated, -system.change(dual, *steps)
 
     def expected_errors(self, values: np.ndarray) -> np.ndarray:
         """The errors of `predict` on one simulated tensor that has the gaps of `values`."""
-        gaps = np.isnan(values)
-        system = self._gap_system(self.spectral(values)[0], gaps)
-        steps = tuning.PREDICTION_FACTOR * self._gap_steps(gaps)
-        return from_device(self._simulate(system, steps, tuning.PREDICTION_REDUCTION)[1])
+        system = self._gap_system(self.spectral(values)[0], values)
+        return from_device(self._simulate(system, self._gap_steps(scored=True))[1])
 
     def step(self, values: np.ndarray, knots: Knots | None = None) -> None:
         model, spectra = self.spectral(values)
-        gaps = np.isnan(values)
-        system, steps = self._gap_system(model, gaps), self._gap_steps(gaps)
+        system = self._gap_system(model, values)
+        steps = self._gap_steps(scored=False)
 
-        def solve_data() -> Array:
-            return model.rotate(self._complete(system, values, knots, steps, tuning.STEP_REDUCTION))
+        def solve_data() -> tuple[Array, Array]:
+            completed = model.rotate(self._complete(system, values, knots, steps))
+            return completed, model.solve_rotated(completed)
 
-        def solve_simulation() -> Array:
-            simulated, errors = self._simulate(system, steps, tuning.STEP_REDUCTION)
+        def solve_simulation() -> tuple[Array, Array]:
+            simulated, errors = self._simulate(system, steps)
             self.simulated_errors = from_device(errors)
-            return simulated - model.rotate(errors)
+            completed = simulated - model.rotate(errors)
+            return completed, model.solve_rotated(completed)
 
-        completed = side_by_side([solve_data, solve_simulation])
-        rotated = [model.solve_rotated(tensor) for tensor in completed]
+        completed, rotated = zip(*side_by_side([solve_data, solve_simulation]), strict=True)
         if knots is not None and self.amplitude is not None and not self.only_coupled:
             pairs = zip(rotated, completed, strict=True)
             energies = (model.rotate(dual, back=True) * model.rotate(tensor, back=True) for dual, tensor in pairs)
-            seen, expected = (knots.share_out(from_device(energy) * ~gaps, len(self.amplitude)) for energy in energies)
+            is_read = ~np.isnan(values)
+            seen, expected = (knots.share_out(from_device(each) * is_read, len(self.amplitude)) for each in energies)
             seen *= expected.sum() / max(seen.sum(), 1e-30)
             growth = _ratio(seen, expected, tuning.LEVEL_PRIOR, tuning.LEVEL_PRIOR)
             self.amplitude = self.amplitude * growth**tuning.AMPLITUDE_PACE
@@ -278,12 +292,13 @@ class CovarianceEstimator:
     ) -> None:
         """Every statistic below comes as a pair: that of the data, and that of the probe."""
         shape = rotated[0].shape
-        strength = asarray_like(self.weights[term] * model.strengths[term], rotated[0])
-        rows = [tensor.reshape(shape[0], -1) for tensor in rotated]
+        # With the root of the strength in each column, a statistic on the coupled mode is a Gram matrix.
+        root = asarray_like(np.sqrt(self.weights[term] * model.strengths[term]), rotated[0])
+        rows = [tensor.reshape(shape[0], -1) * root for tensor in rotated]
         coupled = asarray_like(self.matrix(term, 0), rotated[0])
-        images = [coupled @ row * strength for row in rows]
+        images = [coupled @ row for row in rows]
         energies = [
-            from_device((row * image).sum(axis=0, dtype=float)).reshape(shape[1:])
+            to_host_float64(sum_of_products(row, image, (0, 1), 0)).reshape(shape[1:])
             for row, image in zip(rows, images, strict=True)
         ]
         growth = float(np.clip((energies[0].sum() + 1e-3) / (energies[1].sum() + 1e-3), 0.05, 20.0))
@@ -292,18 +307,19 @@ class CovarianceEstimator:
         # The weight takes the change in size, so the matrices see only the change in shape.
         self.weights[term] = max(self.weights[term] * growth, 1e-3 * NOISE_FLOOR)
         scaling = np.sqrt(np.outer(self.scales[term], self.scales[term]))
-        seen, expected = (from_device((row * strength) @ row.T) * scaling for row in rows)
+        seen, expected = (from_device(row @ row.T) * scaling for row in rows)
         self._update_coupled(term, seen / growth, expected)
 
         for mode in range(1, len(shape)) if not self.only_coupled else ():
             spectrum = spectra[mode - 1]
             if term == 0 and self._may_leave_dictionary(mode):
-                vectors = model.bases[mode - 1].vectors
+                vectors = model.bases[mode - 1].device_vectors
+                vectors = vectors / asarray_like(np.sqrt(spectrum), vectors)
                 moments = (
-                    from_device(unfolding(tensor, mode) @ unfolding(image.reshape(shape), mode).T)
-                    for tensor, image in zip(rotated, images, strict=True)
+                    unfolding(row.reshape(shape), mode) @ unfolding(image.reshape(shape), mode).T
+                    for row, image in zip(rows, images, strict=True)
                 )
-                seen, expected = (vectors @ (moment / spectrum) @ vectors.T for moment in moments)
+                seen, expected = (from_device(vectors @ moment @ vectors.T) for moment in moments)
                 self._free_step(term, mode, seen / growth, expected)
             else:
                 others = tuple(axis for axis in range(len(shape) - 1) if axis != mode - 1)
@@ -343,6 +359,6 @@ class CovarianceEstimator:
         if not mode and term in self.stretches:
             anchor = self.stretches[term] @ anchor @ self.stretches[term].T
         pace = 1.0 if self.steps < tuning.MIXTURE_STEPS + 3 else 0.5
-        self.full_matrices[term, mode] = _matrix_step(
-            self.full_matrices.get((term, mode), anchor), anchor, seen, expected, pace
-        )
+        matrices = self.full_matrices.get((term, mode), anchor), anchor, seen, expected
+        matrix, anchor, seen, expected = (to_device(each.astype(float, copy=False), self.device) for each in matrices)
+        self.full_matrices[term, mode] = from_device(_matrix_step(matrix, anchor, seen, expected, pace))

@@ -1,5 +1,6 @@
 """The automatic model, found on one sample: the baseline, the local covariance, a CP part, and the correction."""
 
+import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -56,6 +57,12 @@ class Candidate:
         self.knot_levels: np.ndarray | None = None
         self.knots: Knots | None = None
         self.low_rank = np.zeros((), np.float32)
+
+    def fork(self) -> "Candidate":
+        """A copy that can learn and estimate without changing this one."""
+        other = copy.copy(self)
+        other.estimator = self.estimator.fork()
+        return other
 
     def fit_global_part(self, tiles: CanvasTiles, afresh: bool = False) -> "Candidate":
         """Take the baseline out of `tiles`, and fit the CP part to the rest as the solver's warm-up will."""
@@ -196,9 +203,13 @@ def _best_baseline(fold: Fold, kinds: Sequence[bool], validation: _Validation, c
         candidate = Candidate(baselines, _low_rank_model(0, None, context), estimator.fork(), context)
         return candidate.fit_global_part(validation.training, afresh=True)
 
+    def raced(rival: Candidate) -> np.ndarray:
+        return rival.learn(tuning.RACE_STEPS).estimate()
+
     rivals = [started(fold.with_kind(seasonal)) for seasonal in kinds]
     if len(rivals) > 1:
-        rivals.sort(key=lambda rival: validation.losses(rival, rival.learn(tuning.RACE_STEPS).estimate()).sum())
+        estimates = side_by_side([partial(raced, rival) for rival in rivals])
+        return rivals[int(np.argmin([losses.sum() for losses in map(validation.losses, rivals, estimates)]))]
     return rivals[0]
 
 
@@ -273,27 +284,35 @@ def search(
     first.learn(steps - first.estimator.steps)
     seasonal = first.baselines[0].seasonal
     ranks = (0,) if first.baselines[0].seasons or on_tracks else (0, *tuning.RANKS)
-    chosen, estimate = _best_rank(first, ranks if config.model.rank is None else (config.model.rank,), validation)
+    ranks = ranks if config.model.rank is None else (config.model.rank,)
+    chosen, estimate = (first, None) if ranks == (0,) else _best_rank(first, ranks, validation)
+    final = chosen.fork()
 
-    examples = chosen.examples(estimate, tiles.values, held, validation.clusters)
-    unseen = examples
-    may_correct = config.search.correct is not False
-    more = side_by_side([partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)])
-    chosen.baselines = [replace(baseline, seasonal=seasonal) for baseline in baselines]
-    examples = Examples.joined([examples, *more])
-    variables = int(context.variables.max()) + 1
+    def first_examples() -> Examples:
+        candidate = chosen.fork()
+        found = candidate.estimate() if estimate is None else estimate
+        if estimate is None:
+            validation.losses(candidate, found)
+        return candidate.examples(found, tiles.values, held, validation.clusters)
 
-    def finish() -> float:
-        simulated = context.to_canvas(context.from_estimator(chosen.estimator.expected_errors(chosen.residuals)))
-        chosen.fit_global_part(tiles).learn(0 if on_tracks else tuning.LAST_STEPS)
-        return _variance_ratio(unseen, simulated[held])
+    def train() -> tuple[Calibration, Examples]:
+        more = [partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)]
+        parts = side_by_side([first_examples, *more])
+        variables = int(context.variables.max()) + 1
+        settings = config.search.correct is not False, config.solver.seed, config.solver.device
+        return calibrate(Examples.joined(parts), len(parts[0].truth), variables, *settings), parts[0]
 
-    solver = config.solver
-    train = partial(calibrate, examples, len(unseen.truth), variables, may_correct, solver.seed, solver.device)
-    calibration, variance = both(train, finish)
+    def finish() -> np.ndarray:
+        simulated = context.to_canvas(context.from_estimator(final.estimator.expected_errors(final.residuals)))
+        final.baselines = [replace(baseline, seasonal=seasonal) for baseline in baselines]
+        final.fit_global_part(tiles).learn(0 if on_tracks else tuning.LAST_STEPS)
+        return simulated[held]
+
+    (calibration, unseen), simulated = both(train, finish)
+    variance = _variance_ratio(unseen, simulated)
     log.info("search: the correction removes %.1f%% of the held-out loss", 100 * calibration.gain)
-    estimator = chosen.estimator.without_sample()
-    return SearchResult(chosen.settings(), estimator, seasonal, calibration, variance, validation.trials)
+    estimator = final.estimator.without_sample()
+    return SearchResult(final.settings(), estimator, seasonal, calibration, variance, validation.trials)
 
 
 def learn_group(

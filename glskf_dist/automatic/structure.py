@@ -9,7 +9,7 @@ import numpy as np
 from glskf_dist.automatic import tuning
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.kernels.partition import split_graph
-from glskf_dist.linalg.spectral import EIGEN_LIMIT
+from glskf_dist.linalg.bases import EIGEN_LIMIT
 from glskf_dist.selection.sample import MAX_TILES, Sample, Window, place_windows, shrink
 from glskf_dist.solver.scan import Summary
 

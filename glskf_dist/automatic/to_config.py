@@ -10,8 +10,8 @@ from glskf_dist.automatic.tuning import NOISE_FLOOR
 from glskf_dist.config import Kernel, KernelSum, Term
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.kernels.build import covariance
+from glskf_dist.linalg.bases import EIGEN_LIMIT
 from glskf_dist.linalg.covariance import BlockDiagonal, Matrix, to_dense
-from glskf_dist.linalg.spectral import EIGEN_LIMIT
 
 
 def _storable(matrix: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import dask.array as da
@@ -15,6 +16,8 @@ from glskf_dist.correction.network import Network
 from glskf_dist.correction.partners import sections
 from glskf_dist.correction.training import COVERAGES, corrected_estimate
 from glskf_dist.errors import InputError
+from glskf_dist.linalg.backend import pieces
+from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.runtime.tasks import Call, as_array, call, chunks_of
 from glskf_dist.seasonal.baseline import Baseline, cut
 from glskf_dist.seasonal.reductions import baselines_on, regions_of, shared_loadings
@@ -64,6 +67,7 @@ class Corrector:
     partners: Partners | None
     deviation: float
     shared: np.ndarray | None  # (variables, steps)
+    device: str = "cpu"  # on which the network runs
 
     def on(self, region: Sequence[slice], baseline: Call) -> Call:
         """The corrector of a part of the canvas, for a task. `baseline` gives the baseline there."""
@@ -74,7 +78,7 @@ class Corrector:
         variables = cut(self.variables, region)
         shared = None if self.shared is None else self.shared[:, region[-1]]
         settings = (self.correction, self.coverage, self.view)
-        return call(Corrector, *settings, baseline, variables, partners, self.deviation, shared)
+        return call(Corrector, *settings, baseline, variables, partners, self.deviation, shared, self.device)
 
     def fill(
         self, values: np.ndarray, estimate: np.ndarray, low_rank: np.ndarray, core: tuple[slice, ...]
@@ -95,10 +99,10 @@ class Corrector:
 
         fields = np.empty((4, *shape), values.dtype)
         fields[1:] = estimate
-        for start in range(0, len(gaps), GAPS_AT_ONCE):
-            some = gaps[start : start + GAPS_AT_ONCE]
+
+        def correct(some: np.ndarray) -> None:
             rows = surroundings.rows(some, self.deviation)
-            output = network.predict(rows.features)
+            output = network.predict(rows.features, device=self.device)
             solved = surroundings.filled.take(some)
             lift = lifts[variables.flat[some], rows.kind]
             found = corrected_estimate(solved, rows, output, self.correction.weight, lift)
@@ -106,6 +110,8 @@ class Corrector:
             bounds = (found - width * output.below, found + width * output.above)
             for field, part in zip(fields[1:], (found, *bounds), strict=True):
                 field.reshape(-1)[some] = part
+
+        side_by_side([partial(correct, gaps[some]) for some in pieces(len(gaps), GAPS_AT_ONCE) if len(gaps)])
         fields[1:] *= surfaces.amplitude
         fields[1:] += surfaces.centre
         if self.baseline.levels.guessed.any():  # nothing was learned, so the interval is at least the prior's

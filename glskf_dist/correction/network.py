@@ -12,14 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glskf_dist.linalg.backend import Array, from_device, namespace, to_device
+from glskf_dist.linalg.backend import Array, from_device, namespace, pieces, to_device
 
 WIDTH = 48  # of each of the two hidden layers
 OUTPUTS = 3  # the correction, and the logarithms of the interval's lower and upper side
 CLIP = 5.0  # standard deviations, beyond which a feature counts no further
 RARE = 0.002  # nor does it in either tail that holds this share of the rows, where the network would be guessing
 TAIL = 0.05  # the probability beyond each side that is trained for
-SIDE_WEIGHT = 1.0  # of the sides' loss against the correction's
 POWER = 1.15  # of the error in the loss: between the absolute and the squared error, since users go by either
 SOFTNESS = 0.1  # of the usual error: below it the loss is quadratic
 MAX_LOG_SIDE = 8.0
@@ -31,7 +30,8 @@ MAX_STEPS = 1100
 LEARNING_RATE = 1e-2
 DECAY_ROWS = 25_000  # with so few rows or fewer, the weights decay at the learning rate; with more, more slowly
 DEPTH_SLOPE = 0.25  # of the log of the sides in the first feature, which measures the depth of the gap
-ROWS_AT_ONCE = 4096  # so that the hidden layers stay in the processor's cache
+ROWS_AT_ONCE = 1024  # so that the hidden layers stay in the processor's cache
+SAMPLED_ROWS = 4096  # from which the features' centres and scales are taken
 
 
 class Output(NamedTuple):
@@ -53,16 +53,15 @@ def _views(flat: Array, features: int) -> list[Array]:
     return [flat[stop - math.prod(shape) : stop].reshape(shape) for stop, shape in zip(stops, shapes, strict=True)]
 
 
-def _forward(layers: list[Array], inputs: Array) -> tuple[Array, Array, Array]:
-    """Both hidden layers and the output, for each network of the pair."""
-    xp = namespace(inputs)
-    first = inputs @ layers[0]
-    first += layers[1]
-    xp.maximum(first, 0, out=first)
-    second = first @ layers[2]
-    second += layers[3]
-    xp.maximum(second, 0, out=second)
-    return first, second, second @ layers[4] + layers[5]
+def _forward(layers: list[Array], inputs: Array) -> list[Array]:
+    """`inputs`, both hidden layers and the output, for each network of the pair. All have a column for each gap."""
+    values = [inputs]
+    for weights, bias in zip(layers[::2], layers[1::2], strict=True):
+        if len(values) > 1:
+            namespace(inputs).maximum(values[-1], 0, out=values[-1])
+        values.append(weights.transpose(0, 2, 1) @ values[-1])
+        values[-1] += bias.transpose(0, 2, 1)
+    return values
 
 
 @dataclass(frozen=True)
@@ -80,23 +79,30 @@ class Network:
     parameters: np.ndarray
     slope: float = DEPTH_SLOPE
 
-    def standardise(self, features: np.ndarray) -> np.ndarray:
-        return (np.clip(features, self.lowest, self.highest) - self.centres) / self.scales
+    def standardise(self, features: np.ndarray, device: str = "cpu") -> Array:
+        lowest, highest, centres, scales = (
+            to_device(each, device) for each in (self.lowest, self.highest, self.centres, self.scales)
+        )
+        xp = namespace(centres)
+        inputs = xp.maximum(to_device(features, device), lowest)
+        xp.minimum(inputs, highest, out=inputs)
+        inputs -= centres
+        inputs /= scales
+        return inputs
 
     def log_widening(self, features: np.ndarray) -> np.ndarray:
         """Whatever the rows show, the sides start out wider deep inside a gap."""
         return self.slope * (features[:, 0] - self.centres[0])
 
-    def predict(self, features: np.ndarray, members: np.ndarray | None = None) -> Output:
+    def predict(self, features: np.ndarray, members: np.ndarray | None = None, device: str = "cpu") -> Output:
         """The mean of the pair on each row of `features`, or the output of the one that `members` names."""
-        layers = _views(self.parameters, len(self.centres))
-        outputs = np.empty((len(features), OUTPUTS), np.float32)
-        for start in range(0, len(features), ROWS_AT_ONCE):
-            rows = slice(start, start + ROWS_AT_ONCE)
-            pair = _forward(layers, self.standardise(features[rows]))[2]
-            outputs[rows] = (pair[0] + pair[1]) / 2 if members is None else np.where(members[rows, None], *pair[::-1])
-        sides = self.unit * np.exp(np.clip(outputs[:, 1:].T + self.log_widening(features), -MAX_LOG_SIDE, MAX_LOG_SIDE))
-        return Output(self.unit * outputs[:, 0], *sides)
+        layers = _views(to_device(self.parameters, device), len(self.centres))
+        pair = np.empty((2, OUTPUTS, len(features)), np.float32)
+        for rows in pieces(len(features), ROWS_AT_ONCE if device == "cpu" else len(features)):
+            pair[..., rows] = from_device(_forward(layers, self.standardise(features[rows], device).T)[-1])
+        outputs = (pair[0] + pair[1]) / 2 if members is None else np.where(members, pair[1], pair[0])
+        sides = self.unit * np.exp(np.clip(outputs[1:] + self.log_widening(features), -MAX_LOG_SIDE, MAX_LOG_SIDE))
+        return Output(self.unit * outputs[0], *sides)
 
     def with_sides(self, trust: float, slope: float) -> "Network":
         """The network whose log sides are `trust` times what it has learned, and grow by `slope` with the depth."""
@@ -135,7 +141,7 @@ def _untrained(features: np.ndarray, targets: np.ndarray, importance: np.ndarray
         zeros = np.zeros(count, np.float32)
         return Network(zeros, zeros + 1, zeros, zeros, 1.0, parameters)
     unit = float(np.float32(max(np.average(np.abs(targets), weights=importance + 1e-30), 1e-6)))
-    some = features[:: len(features) // ROWS_AT_ONCE + 1]
+    some = features[:: len(features) // SAMPLED_ROWS + 1]
     centres = some.mean(axis=0)
     scales = some.std(axis=0) + np.float32(0.02)
     lowest, highest = np.quantile(some, [RARE, 1 - RARE], axis=0).astype(np.float32)
@@ -145,28 +151,30 @@ def _untrained(features: np.ndarray, targets: np.ndarray, importance: np.ndarray
 
 
 def _loss_gradient(outputs: Array, rows: Array) -> Array:
-    """`rows` holds each row's target, floor, weight, power and log of the widening."""
+    """`rows` holds each row's target, floor, weight, power and log of the widening, along its last axis."""
     xp = namespace(outputs)
     targets, floors, weights, powers, widening = (rows[..., column] for column in range(5))
     gradient = xp.empty_like(outputs)
-    errors = xp.maximum(outputs[..., 0], floors) - targets
-    gradient[..., 0] = weights * errors * (errors * errors + SOFTNESS**2) ** (powers / 2 - 1)
+    errors = xp.maximum(outputs[:, 0], floors) - targets
+    gradient[:, 0] = weights * errors * (errors * errors + SOFTNESS**2) ** (powers / 2 - 1)
     # The pinball loss over the side's own length, so that narrow intervals are learned as well as wide ones.
-    log_sides = xp.minimum(outputs[..., 1:] + widening[..., None], MAX_LOG_SIDE)
-    gradient[..., 1] = TAIL - (errors > xp.exp(log_sides[..., 0]))
-    gradient[..., 2] = TAIL - (-errors > xp.exp(log_sides[..., 1]))
-    gradient[..., 1:] *= SIDE_WEIGHT
-    return gradient / outputs.shape[1]
+    sides = xp.exp(xp.minimum(outputs[:, 1:] + widening[:, None], MAX_LOG_SIDE))
+    gradient[:, 1] = TAIL - (errors > sides[:, 0])
+    gradient[:, 2] = TAIL - (-errors > sides[:, 1])
+    gradient /= outputs.shape[2]
+    return gradient
 
 
 def _backward(layers: list[Array], inputs: Array, rows: Array, gradients: list[Array]) -> None:
-    first, second, outputs = _forward(layers, inputs)
+    xp = namespace(inputs)
+    *values, outputs = _forward(layers, inputs)
     upstream = _loss_gradient(outputs, rows)
-    for layer, below in ((4, second), (2, first), (0, inputs)):
-        namespace(inputs).matmul(below.transpose(0, 2, 1), upstream, out=gradients[layer])
-        upstream.sum(axis=1, keepdims=True, out=gradients[layer + 1])
+    ones = xp.ones((1, outputs.shape[2]), dtype=outputs.dtype)  # a product with them is faster than a sum
+    for layer, below in zip((4, 2, 0), reversed(values), strict=True):
+        xp.matmul(below, upstream.transpose(0, 2, 1), out=gradients[layer])
+        xp.matmul(ones, upstream.transpose(0, 2, 1), out=gradients[layer + 1])
         if layer:
-            upstream = upstream @ layers[layer].transpose(0, 2, 1)
+            upstream = layers[layer] @ upstream
             upstream *= below > 0
 
 
@@ -196,8 +204,9 @@ def train(
     weights /= weights.mean() or 1
     columns = [targets / network.unit, floors / network.unit, weights, powers, network.log_widening(features)]
     rows = to_device(np.column_stack(columns).astype(np.float32), device)
-    inputs = to_device(np.ascontiguousarray(network.standardise(features)), device)  # a batch gathers whole rows
+    inputs = network.standardise(features, device)
     xp = namespace(inputs)
+    inputs = xp.ascontiguousarray(inputs)  # a batch gathers whole rows
     shown = EPOCHS * len(targets) // 2  # rows, to each network
     steps = int(np.clip(shown // BATCH, MIN_STEPS, MAX_STEPS))
     size = int(np.clip(shown // steps, MIN_BATCH, BATCH))
@@ -211,7 +220,7 @@ def train(
     batches = to_device(np.array(drawn), device)
     for step in range(1, steps + 1):
         batch = batches[step - 1]
-        _backward(layers, inputs.take(batch, axis=0), rows.take(batch, axis=0), gradients)
+        _backward(layers, inputs.take(batch, axis=0).transpose(0, 2, 1), rows.take(batch, axis=0), gradients)
         momentum += 0.1 * (gradient - momentum)
         energy += 0.01 * (gradient * gradient - energy)
         rate = pace * min(step / 20, 1 - (step - 1) / steps)

@@ -199,9 +199,9 @@ def calibrate(
     if len(targets) < MIN_ERRORS:
         laplace = np.log1p(-np.minimum(COVERAGES, 0.9999)) / np.log(1 - USUAL_COVERAGE)
         return Calibration(network, 0.0, np.zeros(variables * KINDS), laplace, np.array(UNMEASURED_WIDTHS), 0.0)
-    output = network.predict(rows.features, members=1 - halves)
+    output = network.predict(rows.features, 1 - halves, device)
     network = _best_sides(network, rows, output, targets - min(WEIGHTS) * output.correction)
-    output = network.predict(rows.features, members=1 - halves)
+    output = network.predict(rows.features, 1 - halves, device)
     truth = examples.in_data(examples.truth)
     weights = (0.0, *WEIGHTS) if may_correct else (0.0,)
     lifts = {weight: _lifts(examples, output, weight, variables) for weight in weights}

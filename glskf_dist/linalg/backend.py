@@ -5,7 +5,7 @@ Code that may run on a GPU must allow for these traits of CuPy 14, which were re
 - `matmul` copies strided operands, and fills a strided `out=` through a temporary.
 - There is no `vecdot`, and `einsum` runs as a batched GEMM on transposed copies.
 - A sparse product first sorts its matrix in place, and one by columns is a transposed product.
-- `linalg.inv` does not check for a singular matrix, so matrices are inverted and factorised on the host.
+- `linalg` answers a singular matrix with NaN and no error, so it gets only matrices with a raised diagonal.
 - FFT plans are cached with their work space for each thread and shape, so an operator keeps to one length.
 - The DCT returns a strided view, and `interp` refuses one.
 """
@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import TypeAlias
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from numpy.typing import ArrayLike
 
@@ -91,6 +92,17 @@ def cosine_transform(array: Array, axis: int, inverse: bool = False) -> Array:
     else:
         from cupyx.scipy import fft  # type: ignore[no-redef]
     return (fft.idct if inverse else fft.dct)(array, axis=axis, norm="ortho")
+
+
+def invert_lower(lower: Array) -> Array:
+    """The inverse of a Cholesky factor."""
+    if on_host(lower):
+        (invert,) = scipy.linalg.get_lapack_funcs(("trtri",), (lower,))
+        return invert(lower.T, lower=False)[0].T  # the transpose is in LAPACK's order already
+    import cupy
+    import cupyx.scipy.linalg
+
+    return cupyx.scipy.linalg.solve_triangular(lower, cupy.eye(len(lower), dtype=lower.dtype), lower=True)
 
 
 def scalar(value: Array) -> Scalar:

@@ -1,18 +1,38 @@
-"""A preconditioner for the gaps of a tensor that solves each run of gaps along one axis on its own.
+"""Preconditioners for the gaps of a tensor.
 
-A long outage is smooth inside, so point Jacobi needs about as many steps as the outage has entries. The Cholesky
-factor of a leading block is the leading block of the factor, so one matrix serves runs of every length.
+`RunSolver` solves each run of gaps along one axis on its own. A long outage is smooth inside, so point Jacobi needs
+about as many steps as the outage has entries. The Cholesky factor of a leading block is the leading block of the
+factor, so one matrix serves runs of every length.
+
+A hole in a field is smooth along several axes, and there the runs too need hundreds of steps. The covariance itself
+then preconditions, without the broadest directions: `hole_size` tells how many of those the readings pin down.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from glskf_dist.linalg.backend import Array, asarray_like, from_device, namespace, to_host_float64
-from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
+from glskf_dist.linalg.backend import Array, from_device, invert_lower, namespace, to_host_float64
+from glskf_dist.linalg.bases import Basis
+from glskf_dist.linalg.spectral import SpectralCovariance
 
 MIN_RUN = 4  # a shorter run is left to point Jacobi
 MAX_RUN = 512  # a longer run is solved in pieces
+EMPTY_SHARE = 0.05  # of the gaps, which may lie in holes that are larger than `hole_size`
+
+
+def hole_size(missing: Array) -> float:
+    """The entries of a box that fits the large holes: cells are paired along the axis that keeps the most empty."""
+    xp = namespace(missing)
+    limit = EMPTY_SHARE * float(missing.mean())
+    empty = missing
+    while empty.size > 1 and float(empty.mean()) > limit:
+        axes = [axis for axis, size in enumerate(empty.shape) if size > 1]
+        views = [xp.moveaxis(empty, axis, 0) for axis in axes]
+        halved = [xp.moveaxis(view[:-1:2] & view[1::2], 0, axis) for axis, view in zip(axes, views, strict=True)]
+        empty = max(halved, key=lambda cells: int(xp.count_nonzero(cells)) / cells.size)
+    return missing.size / empty.size
 
 
 def _runs(missing: Array) -> tuple[Array, Array, Array]:
@@ -40,9 +60,37 @@ def _runs(missing: Array) -> tuple[Array, Array, Array]:
 
 def _inverse_root(basis: Basis, spectrum: np.ndarray, positions: np.ndarray, like: Array) -> Array:
     """The inverse Cholesky factor of the matrix with this `spectrum`, on `positions` of the axis."""
-    rows = basis.rows(positions)
-    block = (rows * spectrum) @ rows.T
-    return asarray_like(invert_lower(np.linalg.cholesky(block + 1e-6 * np.eye(len(block)))), like)
+    xp = namespace(like)
+    rows = xp.asarray(basis.rows(positions) * np.sqrt(spectrum))
+    block = rows @ rows.T + 1e-6 * xp.eye(len(rows))
+    return invert_lower(xp.linalg.cholesky(block)).astype(like.dtype)
+
+
+class _WholeFibres(NamedTuple):
+    """Runs that span their axis. `members` has a row for each, with the numbers of its gaps."""
+
+    members: Array
+    inverse: Array
+
+    def solve(self, residual: Array, out: Array) -> None:
+        out[self.members] = residual.take(self.members) @ self.inverse
+
+
+class _PaddedRuns(NamedTuple):
+    """Runs that are padded to one width. `inside` is 1 at their own entries, whose flat indices are `kept`."""
+
+    sources: Array
+    inside: Array
+    kept: Array
+    targets: Array
+    root: Array
+
+    def solve(self, residual: Array, out: Array) -> None:
+        # The factor is lower triangular, so what pads a run reaches only entries that the mask then clears.
+        out[self.targets] = ((residual.take(self.sources) @ self.root.T * self.inside) @ self.root).take(self.kept)
+
+
+_Batch = _WholeFibres | _PaddedRuns
 
 
 class RunSolver:
@@ -63,15 +111,19 @@ class RunSolver:
         self.batches = list(self._batches(model, axis + 1, spectrum, gaps))
 
     @staticmethod
-    def _batches(
-        model: SpectralCovariance, axis: int, spectrum: np.ndarray, gaps: Array
-    ) -> Iterator[tuple[Array, ...]]:
+    def _batches(model: SpectralCovariance, axis: int, spectrum: np.ndarray, gaps: Array) -> Iterator[_Batch]:
         xp = namespace(gaps)
         size = model.shape[axis]
         numbers = xp.full(model.shape, -1, dtype=np.int32)
         numbers.reshape(-1)[gaps] = xp.arange(len(gaps), dtype=np.int32)
         numbers = xp.moveaxis(numbers, axis, -1).reshape(-1, size)
-        rows, starts, lengths = _runs(numbers >= 0)
+        missing = numbers >= 0
+        whole = xp.flatnonzero(missing.all(axis=1)) if MIN_RUN <= size <= MAX_RUN else ()
+        if len(whole):
+            root = _inverse_root(model.bases[axis - 1], spectrum, np.arange(size), model.total)
+            yield _WholeFibres(numbers[whole].astype(int), root.T @ root)
+            missing[whole] = False
+        rows, starts, lengths = _runs(missing)
         if not len(rows):
             return
         # A run at either end of the axis is held on one side only, and is read from the free side.
@@ -90,7 +142,7 @@ class RunSolver:
                 places = size - 1 - steps if side == 1 else starts[chosen][:, None] + steps
                 members = numbers[rows[chosen][:, None], xp.where(inside, places, 0)].astype(int)
                 kept = xp.flatnonzero(inside)
-                yield (
+                yield _PaddedRuns(
                     xp.where(inside, members, 0),
                     inside.astype(root.dtype),
                     kept,
@@ -100,7 +152,6 @@ class RunSolver:
 
     def __call__(self, residual: Array) -> Array:
         out = residual.copy()
-        for sources, inside, kept, targets, root in self.batches:
-            # The factor is lower triangular, so what pads a run reaches only entries that the mask then clears.
-            out[targets] = ((residual.take(sources) @ root.T * inside) @ root).take(kept)
+        for batch in self.batches:
+            batch.solve(residual, out)
         return out

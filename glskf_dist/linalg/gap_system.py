@@ -7,18 +7,24 @@ std over the whole grid, so the observed entries pin them down.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from glskf_dist.linalg.backend import Array, asarray_like, dot, from_device, namespace, sum_of_products
 from glskf_dist.linalg.cg import conjugate_gradients
-from glskf_dist.linalg.gap_preconditioners import RunSolver
+from glskf_dist.linalg.gap_preconditioners import RunSolver, hole_size
 from glskf_dist.linalg.spectral import SpectralCovariance
 
 FEW_CHANNELS = 4  # up to which every pattern of gaps in a pixel gets its own inverse
 INNER_STEPS = 200  # of CG, for one move of the gaps
 ROUNDS = 3
+CAPPED_A_HOLE = 0.25  # columns for each box of a hole's size: the readings pin down about so many
+MIN_CAPPED_SHARE = 2e-4  # of the columns: even the largest holes do not hide the very broadest directions
+LOCAL_WEIGHT = 200  # of the usual preconditioner beside the covariance, which alone leaves steps at the holes' edges
+BROAD_STEPS = 40  # at most, with both
+BROAD_REDUCTION = 0.01  # of the residual, by when what is left of the error lies near the readings
 FIRST_REDUCTION = 0.01  # of the residual, by the first move from a cold start
 REDUCTION = 0.1  # about the error of the spectral approximation, so that more digits would be lost again
 
@@ -53,9 +59,12 @@ def _among_channels(model: SpectralCovariance, gaps: Array, precision: Array) ->
 
 
 class GapSystem:
-    """The precision among the entries at the sorted flat indices `gaps`, scaled to about a unit diagonal."""
+    """The precision among the entries at the sorted flat indices `gaps`, scaled to about a unit diagonal.
 
-    def __init__(self, model: SpectralCovariance, gaps: Array) -> None:
+    `is_field` says that the covariance is smooth along several axes. A cold start then begins with the broad shapes.
+    """
+
+    def __init__(self, model: SpectralCovariance, gaps: Array, is_field: bool = False) -> None:
         xp = namespace(gaps)
         self.model = model
         self.gaps = gaps
@@ -67,31 +76,54 @@ class GapSystem:
             self.precondition = _among_channels(model, gaps, model.mean_precision * xp.outer(units, units))
         else:
             self.precondition = RunSolver(model, gaps)
+        self.capped_share = None
+        if is_field and len(gaps):
+            self.capped_share = max(CAPPED_A_HOLE / hole_size(self._padded(self.unit) > 0), MIN_CAPPED_SHARE)
 
     def _padded(self, values: Array) -> Array:
         tensor = namespace(values).zeros(self.model.shape, dtype=values.dtype)
         tensor.reshape(-1)[self.gaps] = values
         return tensor
 
-    def _move(self, dual: Array, max_steps: int, reduction: float) -> Array:
+    def _multiply(self, vector: Array) -> Array:
+        return self.model.solve(self._padded(vector * self.unit)).take(self.gaps) * self.unit
+
+    def _precondition_broadly(self, covariance: Callable[[Array], Array], residual: Array) -> Array:
+        broad = covariance(self._padded(residual / self.unit)).take(self.gaps) / self.unit
+        return broad + LOCAL_WEIGHT * self.precondition(residual)
+
+    def _move(self, dual: Array, max_steps: int, reduction: float, broad_steps: int = 0) -> Array:
         """The change of the gaps that makes `dual` vanish there, under the spectral approximation."""
         residual = -dual.take(self.gaps) * self.unit
+        norm = dot(residual, residual) ** 0.5
+        broad: Array | float = 0.0
+        if self.capped_share and broad_steps:
+            broad, residual = conjugate_gradients(
+                self._multiply,
+                residual,
+                residual_norm=BROAD_REDUCTION * norm,
+                max_steps=broad_steps,
+                precondition=partial(self._precondition_broadly, self.model.capped(self.capped_share)),
+            )
         change, _ = conjugate_gradients(
-            lambda vector: self.model.solve(self._padded(vector * self.unit)).take(self.gaps) * self.unit,
+            self._multiply,
             residual,
-            residual_norm=reduction * dot(residual, residual) ** 0.5,
+            residual_norm=reduction * norm,
             max_steps=max_steps,
             precondition=self.precondition,
         )
-        return change * self.unit
+        return (broad + change) * self.unit
 
-    def complete(self, tensor: Array, max_steps: int, reduction: float = 0.0) -> Array:
-        """`tensor` with its gaps at their conditional mean under the spectral approximation."""
-        return tensor + self.change(self.model.solve(tensor), max_steps, reduction)
+    def complete(self, tensor: Array, max_steps: int, reduction: float = 0.0, broad_steps: int = 0) -> Array:
+        """`tensor` with its gaps at their conditional mean under the spectral approximation.
 
-    def change(self, dual: Array, max_steps: int, reduction: float = 0.0) -> Array:
+        On a field, up to `broad_steps` come before the `max_steps`. Each costs about as much as two of those.
+        """
+        return tensor + self.change(self.model.solve(tensor), max_steps, reduction, broad_steps)
+
+    def change(self, dual: Array, max_steps: int, reduction: float = 0.0, broad_steps: int = 0) -> Array:
         """What `complete` adds to the tensor whose dual this is."""
-        return self._padded(self._move(dual, max_steps, reduction))
+        return self._padded(self._move(dual, max_steps, reduction, broad_steps))
 
     def dual(self, tensor: Array, accuracy: float) -> Array:
         """The dual under the approximation. Cleared in the gaps, it errs by about this share in the energy norm."""
@@ -116,7 +148,7 @@ class GapSystem:
         xp = namespace(tensor)
         model = self.model
         if not warm:
-            tensor = tensor + self._padded(self._move(model.solve(tensor), INNER_STEPS, FIRST_REDUCTION))
+            tensor = self.complete(tensor, INNER_STEPS, FIRST_REDUCTION, BROAD_STEPS)
         size = dot(tensor, tensor) ** 0.5 or 1.0
         rest = model.to_columns(tensor)
         columns, rest = model.refine(xp.zeros_like(rest), rest, max(tol, 1e-3) if warm else FIRST_REDUCTION)

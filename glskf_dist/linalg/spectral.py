@@ -6,93 +6,33 @@ sum_q strength[q] * coupled[q], and columns with a like mix of terms share one i
 """
 
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import pairwise
 
 import numpy as np
-import scipy.linalg
 
 from glskf_dist.linalg.backend import (
     Array,
     asarray_like,
-    cosine_transform,
     from_device,
+    invert_lower,
     namespace,
     on_host,
     scalar,
     sum_of_products,
 )
+from glskf_dist.linalg.bases import Basis
 from glskf_dist.linalg.cg import has_stopped, zero_if_done
-from glskf_dist.linalg.covariance import Dense, Matrix, Stationary, to_dense, weighted_sum
+from glskf_dist.linalg.covariance import Matrix, to_dense, weighted_sum
 from glskf_dist.linalg.kronecker import Product
-from glskf_dist.linalg.products import DenseProduct, mode_product
 from glskf_dist.linalg.threads import in_parts, passes_of
 
-EIGEN_LIMIT = 640  # a longer axis must be stationary, and gets the cosine basis
 MIXES = 24  # at most so many inverses on the coupled axis
 ROUNDING_MISFIT = 5e-3  # what matrices that commute may show once they are stored as float32
 MAX_REFINEMENTS = 50
 REFINEMENTS_PER_SYNC = 2  # most solves take only a few
-
-
-class Basis:
-    """Orthonormal vectors along one axis: the eigenvectors of `matrix`, or cosines on a long axis."""
-
-    def __init__(self, matrix: Matrix, like: Array) -> None:
-        self.size = matrix.shape[0]
-        self.is_cosine = self.size > EIGEN_LIMIT
-        if not self.is_cosine:
-            self.vectors: np.ndarray = _oriented(np.linalg.eigh(to_dense(matrix))[1])  # as columns
-            self.device_vectors = namespace(like).asarray(self.vectors)
-            self.operators = DenseProduct(Dense(self.vectors.T), like), DenseProduct(Dense(self.vectors), like)
-
-    def spectrum(self, matrix: Matrix) -> np.ndarray:
-        """The diagonal of `matrix` in this basis."""
-        if not self.is_cosine:
-            vectors = self.device_vectors
-            images = asarray_like(to_dense(matrix), vectors) @ vectors
-            return np.maximum(from_device((images * vectors).sum(axis=0)), 0.0)
-        assert isinstance(matrix, Stationary)
-        return np.maximum(_cosine_diagonal(matrix), 0.0)
-
-    def rows(self, positions: np.ndarray) -> np.ndarray:
-        """Some rows of the matrix whose columns are the basis."""
-        if not self.is_cosine:
-            return self.vectors[positions]
-        return cosine_transform((positions[:, None] == np.arange(self.size)).astype(float), 1)
-
-    def rotate(self, tensor: Array, axis: int, back: bool) -> Array:
-        """`tensor` with one axis in this basis, or `back` from it."""
-        if self.size == 1:
-            return tensor
-        if self.is_cosine:
-            return cosine_transform(tensor, axis, inverse=back)
-        return mode_product(self.operators[back], tensor, axis)
-
-
-def _oriented(vectors: np.ndarray) -> np.ndarray:
-    """The columns, each with the sign that points it along one fixed vector of no symmetry.
-
-    LAPACK's signs can flip with the last digit of a matrix, and the same noise would then give another draw.
-    """
-    return vectors * np.where(np.cos(np.arange(len(vectors)) ** 1.5) @ vectors < 0, -1.0, 1.0)
-
-
-def _cosine_diagonal(covariance: Stationary) -> np.ndarray:
-    """c_k' T c_k for every DCT-II vector c_k, from the vectors' autocorrelations in closed form."""
-    size = covariance.size
-    lags = np.arange(len(covariance.column))
-    both_sides = covariance.column * np.where(lags > 0, 2.0, 1.0)
-    diagonal = np.fft.rfft(both_sides * (1 - lags / size), 2 * size).real[:size]
-    sines = -np.fft.rfft(both_sides, 2 * size).imag[1:size]
-    diagonal[1:] -= sines / (size * np.sin(np.pi * np.arange(1, size) / size))
-    return diagonal
-
-
-def invert_lower(lower: np.ndarray) -> np.ndarray:
-    """The inverse of a Cholesky factor."""
-    return scipy.linalg.lapack.dtrtri(lower.T, lower=False)[0].T  # the transpose is in LAPACK's order already
 
 
 def _group_mixes(shares: np.ndarray) -> np.ndarray:
@@ -109,6 +49,27 @@ def _group_mixes(shares: np.ndarray) -> np.ndarray:
         labels = ((means**2).sum(axis=1) - 2 * some @ means.T).argmin(axis=1)
         means = np.array([some[labels == label].mean(axis=0) for label in np.unique(labels)])
     return np.unique(((means**2).sum(axis=1) - 2 * points @ means.T).argmin(axis=1), return_inverse=True)[1]
+
+
+def _factorise(mixes: np.ndarray, matrices: np.ndarray, like: Array) -> tuple[list[Array], list[Array]]:
+    """The Cholesky factor and the inverse of each mix of the `matrices`, in the dtype and on the device of `like`."""
+    xp = namespace(like)
+    size = matrices.shape[1]
+    flat = matrices.reshape(len(matrices), -1).copy()
+    flat[:, :: size + 1] *= 1 + 1e-5  # float32 must be able to hold the inverse
+    flat = xp.asarray(flat)
+    mixes = xp.asarray(mixes)
+    roots = [like] * len(mixes)
+    inverses = [like] * len(mixes)
+
+    def factorise(part: int, parts: int) -> None:
+        for number in range(part, len(mixes), parts):
+            roots[number] = xp.linalg.cholesky((mixes[number] @ flat).reshape(size, size)).astype(like.dtype)
+            inverse_root = invert_lower(roots[number])
+            inverses[number] = inverse_root.T @ inverse_root
+
+    in_parts(len(mixes) * size**2 * passes_of(2 * size) if on_host(like) else 0, factorise)
+    return roots, inverses
 
 
 class SpectralCovariance:
@@ -147,19 +108,11 @@ class SpectralCovariance:
             )
             for matrix, row in zip(coupled, self.strengths, strict=True)
         ]
-        self.roots = []
-        self.inverses = []
         stack = np.array(coupled)
-        precision = asarray_like(np.zeros((size, size)), like)
-        for group in self.groups:
-            matrix = np.tensordot(shares[order[group]].mean(axis=0) / sizes, stack, 1)
-            matrix[np.diag_indices(size)] *= 1 + 1e-5  # float32 must be able to hold the inverse
-            root = np.linalg.cholesky(matrix)
-            inverse_root = asarray_like(invert_lower(root), like)
-            self.roots.append(asarray_like(root, like))
-            self.inverses.append(inverse_root.T @ inverse_root)
-            precision += self.inverses[-1] * (1 / self.total[group]).sum()
-        self.mean_precision = precision / len(total)
+        mixes = np.array([shares[order[group]].mean(axis=0) / sizes for group in self.groups])
+        self.roots, self.inverses = _factorise(mixes, stack, like)
+        weights = [(1 / self.total[group]).sum() / len(total) for group in self.groups]
+        self.mean_precision = reduce(operator.add, map(operator.mul, self.inverses, weights))
         self.mean_variance = asarray_like(self.strengths.mean(axis=1) @ stack.diagonal(axis1=1, axis2=2), like)
 
     def rotate(self, tensor: Array, back: bool = False) -> Array:
@@ -189,6 +142,14 @@ class SpectralCovariance:
     def solve(self, tensor: Array) -> Array:
         """The precision of the complete grid, applied to `tensor`."""
         return self.from_columns(self._mix(self.inverses, self.to_columns(tensor), 1 / self.total))
+
+    def capped(self, share: float) -> Callable[[Array], Array]:
+        """The product with the covariance, in which about this `share` of the columns is cut down to the rest."""
+        xp = namespace(self.total)
+        cap = xp.sort(self.total)[-1 - int(share * len(self.total))]
+        scale = self.total / (1 + self.total / cap)
+        matrices = [root @ root.T for root in self.roots]
+        return lambda tensor: self.from_columns(self._mix(matrices, self.to_columns(tensor), scale))
 
     def solve_rotated(self, rotated: Array) -> Array:
         """`solve`, for a tensor that is rotated and stays so."""
@@ -289,7 +250,8 @@ def _basis_of(matrices: Sequence[Matrix], weights: np.ndarray, like: Array) -> t
 
 def _off_diagonal(matrix: Matrix, basis: Basis) -> float:
     """The root mean square length of a row of the correlations that a matrix keeps in `basis`."""
-    rotated = basis.vectors.T @ to_dense(matrix) @ basis.vectors
+    vectors = basis.device_vectors
+    rotated = from_device(vectors.T @ asarray_like(to_dense(matrix), vectors) @ vectors)
     std = np.sqrt(np.abs(rotated.diagonal()) + 1e-3 * rotated.diagonal().mean() + 1e-30)
     np.fill_diagonal(rotated, 0.0)
     return float(np.linalg.norm(rotated / np.outer(std, std))) / math.sqrt(len(std))

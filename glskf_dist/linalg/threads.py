@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 
 class _Allowance(threading.local):
     threads: int | None = None
+    steps: int | None = None  # how many independent steps may run at once, if that is more
 
 
 # The threads that the calling thread's work may take. `runtime.threads` sets it for a run; outside one it is None.

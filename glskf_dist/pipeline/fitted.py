@@ -114,7 +114,8 @@ class Fitted:
         ):
             shared = fit_shared(readings.values, baseline, variables, readings.tile_store.executor)
         deviation = float(np.sqrt(sum(weights[1:]) or weights[0]))
-        corrector = Corrector(correction, config.fill.coverage, view, baseline, variables, partners, deviation, shared)
+        settings = correction, config.fill.coverage, view
+        corrector = Corrector(*settings, baseline, variables, partners, deviation, shared, config.solver.device)
         estimate = layout.unfold(solution.global_part + solution.local_part if model.rank else solution.local_part)
         low_rank = layout.unfold(solution.global_part) if model.rank else None
         global_part, fill, lower, upper = corrected(readings.values, estimate, low_rank, corrector)

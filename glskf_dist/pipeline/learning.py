@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -20,6 +21,7 @@ from glskf_dist.kernels.axis import Axis
 from glskf_dist.kernels.partition import split_graph
 from glskf_dist.pipeline.readings import Readings
 from glskf_dist.runtime.checkpoint import Checkpoint
+from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.runtime.tasks import Call, as_array, call, chunks_of
 from glskf_dist.seasonal.baseline import Baseline, cut
 from glskf_dist.seasonal.patterns import MIN_DAYS, Calendar
@@ -212,11 +214,15 @@ class _Learning:
             result = records.from_record(*found, new_estimator(len(windows), context))
             return result, replace(baseline, seasonal=result.seasonal)
         (tiles,) = self.readings.tile_store.persist_if_room(self.samples([group]))
-        masks = list(self.executor.compute(call(context.hold_out, tiles, 0)))
-        examples = np.cumsum(tuning.HELD_OUT) / tuning.HELD_OUT[0] * masks[0].sum()
-        count = int(np.sum(examples <= tuning.ENOUGH_EXAMPLES)) if masks[0].any() else 1
-        masks += self.executor.compute(*(call(context.hold_out, tiles, number) for number in range(1, count)))
-        unaware = [self.unaware(baseline, windows, held) for held in masks]
+        (first,) = self.executor.compute(call(context.hold_out, tiles, 0))
+        examples = np.cumsum(tuning.HELD_OUT) / tuning.HELD_OUT[0] * first.sum()
+        count = int(np.sum(examples <= tuning.ENOUGH_EXAMPLES)) if first.any() else 1
+
+        def prepare(number: int) -> tuple[np.ndarray, Baseline]:
+            held = self.executor.compute(call(context.hold_out, tiles, number))[0] if number else first
+            return held, self.unaware(baseline, windows, held)
+
+        masks, unaware = zip(*side_by_side([partial(prepare, number) for number in range(count)]), strict=True)
         folds = [Fold(held, list(map(each.on, windows))) for held, each in zip(masks, unaware, strict=True)]
         kinds = self.kinds_to_try(baseline)
         is_list = self.whole[self.coupled] and self.coupled not in self.structure.smooth

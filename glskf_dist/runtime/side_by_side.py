@@ -12,11 +12,17 @@ Other = TypeVar("Other")
 
 def side_by_side(steps: Sequence[Callable[[], Result]]) -> list[Result]:
     """The results of `steps`, which do not depend on how many run at once."""
-    threads = min(len(steps), allowance.threads or 1)
+    width = allowance.steps or allowance.threads or 1
+    threads = min(len(steps), width)
     if threads <= 1:
         return [step() for step in steps]
+
+    def run(step: Callable[[], Result]) -> Result:
+        allowance.steps = width  # a step's own steps may use the cores that the others leave idle
+        return step()
+
     with task_pool(threads) as pool:
-        return list(pool.map(lambda step: step(), steps))
+        return list(pool.map(run, steps))
 
 
 def both(first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Result, Other]:

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 from glskf_dist.linalg.backend import Array, dot, namespace
 from glskf_dist.linalg.banded import NARROW
+from glskf_dist.linalg.bases import EIGEN_LIMIT, is_mirrored
 from glskf_dist.linalg.cg import MatvecResult, Operator, conjugate_gradients
 from glskf_dist.linalg.covariance import Covariance, Stationary, identity
 from glskf_dist.linalg.gap_system import GapSystem
 from glskf_dist.linalg.kronecker import Product, scaled
 from glskf_dist.linalg.products import FEW_ROWS, PASS_COST
-from glskf_dist.linalg.spectral import EIGEN_LIMIT, approximate
+from glskf_dist.linalg.spectral import approximate
 from glskf_dist.linalg.vecchia import vecchia_factor
 from glskf_dist.linalg.vecchia_rows import VecchiaFactor
 from glskf_dist.solver.dual_cg import CGInfo, DualProblem, OneTile, add_scaled_state, zero_state
@@ -146,7 +147,8 @@ class ThroughGaps(PlainCG):
         xp = namespace(weights)
         noise = scaled([identity(size) for size in system.shape], system.gamma)
         self.coupled_axis, spectral, self.misfit = approximate([*products, noise], weights)
-        self.gaps = GapSystem(spectral, xp.flatnonzero(~xp.moveaxis(weights > 0, self.coupled_axis, 0)))
+        gaps = xp.flatnonzero(~xp.moveaxis(weights > 0, self.coupled_axis, 0))
+        self.gaps = GapSystem(spectral, gaps, sum(map(_is_smooth, zip(*products, strict=True))) > 1)
 
     def __sizeof__(self) -> int:
         gaps = self.gaps
@@ -220,6 +222,13 @@ def choose_strategy(
 def _is_short(matrix: Covariance) -> bool:
     tapered = isinstance(matrix, Stationary) and matrix.reach <= min(NARROW, matrix.size // 2)
     return tapered or matrix.shape[0] <= FEW_ROWS
+
+
+def _is_smooth(matrices: Sequence[Covariance]) -> bool:
+    """Whether the terms' matrices on one mode look like stationary kernels, of which some tie neighbours together."""
+    if matrices[0].shape[0] <= FEW_ROWS or not any(matrix.reach for matrix in matrices):
+        return False
+    return all(isinstance(matrix, Stationary) or is_mirrored(matrix.to_dense()) for matrix in matrices)
 
 
 def _is_field(product: Product) -> bool:

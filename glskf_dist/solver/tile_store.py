@@ -33,7 +33,7 @@ from glskf_dist.storage.scratch import scratch_folder
 KINDS: dict[str, type[LocalState | Contraction]] = {"Local": LocalState, "Contraction": Contraction}
 SLAB_ENTRIES = 2**22  # up to which small chunks are merged
 MAX_TASKS_A_CHUNK = 4  # with more, an array is worth a file for each chunk
-THREADED_ENTRIES = 2**16  # threads on smaller tiles would mostly wait for the interpreter's lock
+THREADED_ENTRIES = 2**15  # threads on smaller tiles would mostly wait for the interpreter's lock
 
 Stored = Array | LocalState | Contraction
 

@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from glskf_dist.errors import InputError
 from glskf_dist.kernels.partition import split_graph
+from glskf_dist.linalg.bases import EIGEN_LIMIT
 from glskf_dist.linalg.covariance import BlockDiagonal, Covariance, Dense, Stationary
-from glskf_dist.linalg.spectral import EIGEN_LIMIT
 from glskf_dist.runtime.budget import Budget
 from glskf_dist.solver.problem import Problem
 

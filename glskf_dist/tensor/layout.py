@@ -18,7 +18,7 @@ from glskf_dist.errors import InputError, unknown
 from glskf_dist.io.calendar import Grid, daily_grid, dated_dims, instants, plain_grid, wall_clock
 from glskf_dist.io.graphs import as_graph, graph_from_coordinates
 from glskf_dist.kernels.axis import Axis, Graph
-from glskf_dist.linalg.spectral import EIGEN_LIMIT
+from glskf_dist.linalg.bases import EIGEN_LIMIT
 from glskf_dist.tensor.canvas import Canvas, build_canvas
 from glskf_dist.tensor.folding import BLOCK_NAMES, DAY_NAMES, Folding
 from glskf_dist.tensor.frames import block_grid

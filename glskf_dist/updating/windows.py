@@ -14,8 +14,8 @@ from glskf_dist.config import Config, Kernel, KernelSum, ModelSettings
 from glskf_dist.errors import InputError
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.kernels.build import covariance
+from glskf_dist.linalg.bases import EIGEN_LIMIT
 from glskf_dist.linalg.covariance import BlockDiagonal, Matrix, restrict, to_dense
-from glskf_dist.linalg.spectral import EIGEN_LIMIT
 from glskf_dist.pipeline.choose import LARGE_CG_TOL
 from glskf_dist.tensor.folding import BLOCK_NAMES, DAY_NAMES
 from glskf_dist.tensor.layout import build_layout, describe_axis

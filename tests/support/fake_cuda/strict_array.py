@@ -152,7 +152,7 @@ def _conversion(kind):
 
 
 ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "matmul")
-METHODS = ("astype", "copy", "diagonal", "mean", "ravel", "reshape", "sum", "take", "transpose")
+METHODS = ("all", "astype", "copy", "diagonal", "mean", "ravel", "reshape", "sum", "take", "transpose")
 
 for _name in ("T", "dtype", "nbytes", "ndim", "shape", "size"):
     setattr(ndarray, _name, _attribute(_name))

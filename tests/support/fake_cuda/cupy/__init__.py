@@ -9,14 +9,14 @@ from strict_array import ndarray, note, on_device, upload
 __version__ = "0+stand.in"
 MEMORY = 2**32
 
-for _name in ("arange", "empty", "full", "zeros"):
+for _name in ("arange", "empty", "eye", "full", "ones", "zeros"):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name), creates=True)
 for _name in ("flatnonzero", "unique", "unravel_index"):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name), waits=True)
 for _name in (
     *("ascontiguousarray", "ceil", "concatenate", "count_nonzero", "cumsum", "empty_like", "isnan", "log", "log2"),
     *("matmul", "maximum", "minimum", "moveaxis", "ones_like", "outer", "searchsorted", "stack", "subtract", "where"),
-    *("exp", "sqrt", "zeros_like"),
+    *("exp", "sign", "sort", "sqrt", "zeros_like"),
 ):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name))
 
@@ -27,6 +27,9 @@ def _interp(x, xp, fp):
     return np.interp(x, xp, fp)
 
 
+linalg = SimpleNamespace(
+    **{name: on_device(f"cupy.linalg.{name}", getattr(np.linalg, name)) for name in ("cholesky", "eigh")}
+)
 interp = on_device("cupy.interp", _interp)
 fft = SimpleNamespace(**{name: on_device(f"cupy.fft.{name}", getattr(np.fft, name)) for name in ("rfft", "irfft")})
 

@@ -1,0 +1,162 @@
+"""Orthonormal bases along one axis of a tensor, in which the terms of a covariance are nearly diagonal."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from glskf_dist.linalg.backend import Array, asarray_like, cosine_transform, from_device, namespace, on_host
+from glskf_dist.linalg.covariance import Dense, Matrix, Stationary, to_dense
+from glskf_dist.linalg.products import DenseProduct, ModeOperator, mode_product
+from glskf_dist.linalg.threads import matmul
+
+EIGEN_LIMIT = 640  # a longer axis must be stationary, and gets the cosine basis
+MIN_MIRRORED = 96  # on a shorter axis, folding the tensor costs more than half a GEMM saves
+ROUNDING = 3e-7  # by which the entries of a matrix that was stored as float32 can be off, over the largest
+
+
+def is_toeplitz(matrix: np.ndarray) -> bool:
+    """Whether an entry depends only on the distance between its row and its column."""
+    return bool(np.array_equal(matrix[1:, 1:], matrix[:-1, :-1]))
+
+
+def is_mirrored(matrix: np.ndarray) -> bool:
+    """Whether reversing the axis leaves `matrix` as it is, which holds for any stationary kernel on even steps."""
+    return bool(np.abs(matrix - matrix[::-1, ::-1]).max() <= ROUNDING * matrix.diagonal().max())
+
+
+class Basis:
+    """Orthonormal vectors along one axis: the eigenvectors of `matrix`, or cosines on a long axis."""
+
+    def __init__(self, matrix: Matrix, like: Array) -> None:
+        self.size = matrix.shape[0]
+        self.is_cosine = self.size > EIGEN_LIMIT
+        if self.is_cosine:
+            return
+        dense = to_dense(matrix)
+        in_halves = self.size >= MIN_MIRRORED and is_mirrored(dense)
+        self.vectors = _oriented(_mirrored_eigenvectors(dense, like) if in_halves else _eigenvectors(dense, like))
+        self.device_vectors = namespace(like).asarray(self.vectors)
+        self.operators: tuple[ModeOperator, ModeOperator]  # into the basis, and back
+        if in_halves and on_host(like):
+            self.operators = _IntoHalves(self.vectors, like), _FromHalves(self.vectors, like)
+        else:
+            self.operators = DenseProduct(Dense(self.vectors.T), like), DenseProduct(Dense(self.vectors), like)
+
+    @cached_property
+    def _autocorrelations(self) -> Array:
+        """For each vector, the sum of the products of its entries that lie each lag apart, in both directions."""
+        fft = namespace(self.device_vectors).fft
+        length = scipy.fft.next_fast_len(2 * self.size, real=True)
+        sums = fft.irfft(abs(fft.rfft(self.device_vectors.T, n=length)) ** 2, n=length)[:, : self.size]
+        sums[:, 1:] *= 2
+        return sums
+
+    def spectrum(self, matrix: Matrix) -> np.ndarray:
+        """The diagonal of `matrix` in this basis."""
+        if self.is_cosine:
+            assert isinstance(matrix, Stationary)
+            return np.maximum(_cosine_diagonal(matrix), 0.0)
+        vectors = self.device_vectors
+        dense = to_dense(matrix)
+        if is_toeplitz(dense):
+            diagonal = self._autocorrelations @ asarray_like(dense[0], vectors)
+        else:
+            diagonal = (asarray_like(dense, vectors) @ vectors * vectors).sum(axis=0)
+        return np.maximum(from_device(diagonal), 0.0)
+
+    def rows(self, positions: np.ndarray) -> np.ndarray:
+        """Some rows of the matrix whose columns are the basis."""
+        if not self.is_cosine:
+            return self.vectors[positions]
+        return cosine_transform((positions[:, None] == np.arange(self.size)).astype(float), 1)
+
+    def rotate(self, tensor: Array, axis: int, back: bool) -> Array:
+        """`tensor` with one axis in this basis, or `back` from it."""
+        if self.size == 1:
+            return tensor
+        if self.is_cosine:
+            return cosine_transform(tensor, axis, inverse=back)
+        return mode_product(self.operators[back], tensor, axis)
+
+
+def _eigenvectors(matrix: np.ndarray, like: Array) -> np.ndarray:
+    """The eigenvectors as columns, found on the device of `like`."""
+    xp = namespace(like)
+    return from_device(xp.linalg.eigh(xp.asarray(matrix))[1])
+
+
+def _mirrored_eigenvectors(matrix: np.ndarray, like: Array) -> np.ndarray:
+    """Those of a mirrored matrix, from two problems of half its size: first the even ones, and then the odd ones."""
+    size = len(matrix)
+    evens = (size + 1) // 2
+    vectors = np.zeros((size, size))
+    for sign, count, columns in ((1, evens, vectors[:, :evens]), (-1, size // 2, vectors[:, evens:])):
+        # The middle index of an odd size is its own mirror image, and so is counted twice.
+        weights = np.where(2 * np.arange(count) == size - 1, math.sqrt(0.5), 1)
+        folded = (matrix[:count, :count] + sign * matrix[:count, ::-1][:, :count]) * np.outer(weights, weights)
+        half = _eigenvectors(folded, like) * (math.sqrt(0.5) * weights[:, None])
+        columns[:count] = half
+        columns[::-1][:count] += sign * half
+    return vectors
+
+
+def _times(matrix: np.ndarray, tensor: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """`matrix` times the middle one of three axes."""
+    if tensor.shape[2] > 1:
+        return matmul(matrix, tensor, out)
+    return matmul(tensor[:, :, 0], matrix.T, None if out is None else out[:, :, 0])[:, :, None]
+
+
+class _IntoHalves:
+    """The rotation into even and odd vectors, by two GEMMs of half the size on the folded tensor."""
+
+    def __init__(self, vectors: np.ndarray, like: np.ndarray) -> None:
+        size = len(vectors)
+        evens = (size + 1) // 2
+        self.even = np.array(vectors[:evens, :evens].T, like.dtype, order="C")
+        self.even[:, size // 2 :] /= 2  # the middle index is added to itself
+        self.odd = np.array(vectors[: size // 2, evens:].T, like.dtype, order="C")
+
+    def multiply(self, tensor: np.ndarray, out: np.ndarray) -> None:
+        evens = len(self.even)
+        odds = len(self.odd)
+        mirror = tensor[:, ::-1]
+        _times(self.even, tensor[:, :evens] + mirror[:, :evens], out[:, :evens])
+        _times(self.odd, tensor[:, :odds] - mirror[:, :odds], out[:, evens:])
+
+
+class _FromHalves:
+    """The inverse of `_IntoHalves`."""
+
+    def __init__(self, vectors: np.ndarray, like: np.ndarray) -> None:
+        evens = (len(vectors) + 1) // 2
+        self.even = np.array(vectors[:evens, :evens], like.dtype, order="C")
+        self.odd = np.array(vectors[:evens, evens:], like.dtype, order="C")
+
+    def multiply(self, tensor: np.ndarray, out: np.ndarray) -> None:
+        evens = len(self.even)
+        even = _times(self.even, tensor[:, :evens])
+        odd = _times(self.odd, tensor[:, evens:])
+        np.add(even, odd, out=out[:, :evens])
+        np.subtract(even, odd, out=out[:, ::-1][:, :evens])
+
+
+def _oriented(vectors: np.ndarray) -> np.ndarray:
+    """The columns, each with the sign that points it along one fixed vector of no symmetry.
+
+    LAPACK's signs can flip with the last digit of a matrix, and the same noise would then give another draw.
+    """
+    return vectors * np.where(np.cos(np.arange(len(vectors)) ** 1.5) @ vectors < 0, -1.0, 1.0)
+
+
+def _cosine_diagonal(covariance: Stationary) -> np.ndarray:
+    """c_k' T c_k for every DCT-II vector c_k, from the vectors' autocorrelations in closed form."""
+    size = covariance.size
+    lags = np.arange(len(covariance.column))
+    both_sides = covariance.column * np.where(lags > 0, 2.0, 1.0)
+    diagonal = np.fft.rfft(both_sides * (1 - lags / size), 2 * size).real[:size]
+    sines = -np.fft.rfft(both_sides, 2 * size).imag[1:size]
+    diagonal[1:] -= sines / (size * np.sin(np.pi * np.arange(1, size) / size))
+    return diagonal
