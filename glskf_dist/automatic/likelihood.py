@@ -9,6 +9,7 @@ the estimator's device. Between steps all is on the host, so an estimator can be
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, cast
@@ -17,7 +18,7 @@ import numpy as np
 
 from glskf_dist.automatic import tuning
 from glskf_dist.automatic.dictionary import Dictionary
-from glskf_dist.automatic.tuning import NOISE_FLOOR, GapSteps
+from glskf_dist.automatic.tuning import NOISE_FLOOR
 from glskf_dist.linalg.backend import (
     Array,
     asarray_like,
@@ -55,6 +56,14 @@ class Knots(NamedTuple):
     def share_out(self, values: np.ndarray, count: int) -> np.ndarray:
         upper = np.bincount(self.below.ravel() + 1, (values * self.beyond).ravel(), count)
         return upper + np.bincount(self.below.ravel(), (values * (1 - self.beyond)).ravel(), count)
+
+
+class GapSteps(NamedTuple):
+    """How far a solve for the gaps goes: the arguments of `GapSystem.complete`."""
+
+    max_steps: int
+    reduction: float
+    broad_steps: int = 0
 
 
 def _ratio(seen: np.ndarray, expected: np.ndarray, prior: float | np.ndarray, pull: float | np.ndarray) -> np.ndarray:
@@ -127,10 +136,6 @@ class CovarianceEstimator:
         self.completed = np.zeros((), np.float32)  # the values with their gaps as last solved for
         self.simulated_errors = np.zeros((), np.float32)  # of the last simulated tensor's fill
 
-    @property
-    def is_field(self) -> bool:
-        return sum(dictionary.smooth for dictionary in self.dictionaries) > 1
-
     def without_sample(self) -> "CovarianceEstimator":
         """A copy that holds what was learned, and none of the sample's arrays."""
         light = copy.copy(self)
@@ -178,15 +183,22 @@ class CovarianceEstimator:
         floor, flat = NOISE_FLOOR * np.eye(len(values)), [np.ones(size) for size in values.shape[1:]]
         return SpectralCovariance([*coupled, floor], [*spectra, flat], bases, like), spectra
 
-    def _gap_steps(self, scored: bool) -> GapSteps:
-        """How far a solve goes. One whose answer is `scored` goes further than one for a step of the likelihood."""
-        if self.is_field:
-            return tuning.SCORED_ON_FIELDS if scored else tuning.STEPS_ON_FIELDS
-        return tuning.SCORED_ON_SERIES if scored else tuning.STEPS_ON_SERIES
+    def _gap_steps(self, system: GapSystem, scored: bool) -> GapSteps:
+        """A solve whose answer is `scored` goes further than one for a step of the likelihood."""
+        steps = tuning.SERIES_GAP_STEPS
+        if sum(dictionary.smooth for dictionary in self.dictionaries) != 1:
+            gaps = len(system.gaps)
+            spacing = math.sqrt(gaps / max(math.prod(system.model.shape) - gaps, 1))
+            steps = int(np.clip(tuning.STEPS_A_SPACING * spacing, tuning.MIN_GAP_STEPS, tuning.MAX_GAP_STEPS))
+        if scored:
+            return GapSteps(
+                tuning.PREDICTION_FACTOR * steps, tuning.PREDICTION_REDUCTION, tuning.PREDICTION_BROAD_STEPS
+            )
+        return GapSteps(steps, tuning.STEP_REDUCTION)
 
     def _gap_system(self, model: SpectralCovariance, values: np.ndarray) -> GapSystem:
         gaps = namespace(model.total).flatnonzero(to_device(np.isnan(values), self.device))
-        return GapSystem(model, gaps, self.is_field)
+        return GapSystem(model, gaps, is_field=sum(dictionary.smooth for dictionary in self.dictionaries) > 1)
 
     def _complete(self, system: GapSystem, values: np.ndarray, knots: Knots | None, steps: GapSteps) -> Array:
         start = np.where(np.isnan(values), self.completed, values)
@@ -202,7 +214,7 @@ class CovarianceEstimator:
     def predict(self, values: np.ndarray, knots: Knots | None = None) -> np.ndarray:
         """`values` with the gaps at their conditional mean."""
         system = self._gap_system(self.spectral(values)[0], values)
-        self._complete(system, values, knots, self._gap_steps(scored=True))
+        self._complete(system, values, knots, self._gap_steps(system, scored=True))
         return np.asarray(self.completed)
 
     def _simulate(self, system: GapSystem, steps: GapSteps) -> tuple[Array, Array]:
@@ -218,12 +230,12 @@ class CovarianceEstimator:
     def expected_errors(self, values: np.ndarray) -> np.ndarray:
         """The errors of `predict` on one simulated tensor that has the gaps of `values`."""
         system = self._gap_system(self.spectral(values)[0], values)
-        return from_device(self._simulate(system, self._gap_steps(scored=True))[1])
+        return from_device(self._simulate(system, self._gap_steps(system, scored=True))[1])
 
     def step(self, values: np.ndarray, knots: Knots | None = None) -> None:
         model, spectra = self.spectral(values)
         system = self._gap_system(model, values)
-        steps = self._gap_steps(scored=False)
+        steps = self._gap_steps(system, scored=False)
 
         def solve_data() -> tuple[Array, Array]:
             completed = model.rotate(self._complete(system, values, knots, steps))

@@ -1,7 +1,5 @@
 """The constants of the automatic search, each with its unit and its reason."""
 
-from typing import NamedTuple
-
 # Validation
 # The share of the sample's readings that each fold hides, at the cost of one solve. A small share leaves the gaps as
 # they are, and a large one gives the network hard examples.
@@ -19,21 +17,15 @@ TRIAL_STEPS = 2  # to adapt the covariance to a CP part
 LAST_STEPS = 2  # on all readings of the sample, the held-out ones too
 GROUP_STEPS = 6  # for each further group of sensors, which learns its own matrices only
 
-
-class GapSteps(NamedTuple):
-    """How far a solve for the gaps goes: the arguments of `GapSystem.complete`."""
-
-    max_steps: int
-    reduction: float  # of the residual, at which it stops early: scattered gaps need only a few steps
-    broad_steps: int = 0
-
-
-# For a step of the likelihood. The data's solve goes on from the last one, so these add up.
-STEPS_ON_SERIES = GapSteps(8, 0.02)  # the preconditioner solves whole outages
-STEPS_ON_FIELDS = GapSteps(6, 0.02, 3)  # too few leave streaks between sparse readings, which would be learned
-# For a solve whose answer is scored.
-SCORED_ON_SERIES = GapSteps(24, 0.003)
-SCORED_ON_FIELDS = GapSteps(4, 0.003, 12)
+# Steps of CG in a solve for the gaps. The data's solve goes on from the last one, so they add up.
+SERIES_GAP_STEPS = 8  # with one smooth mode, where the preconditioner solves whole outages
+MIN_GAP_STEPS = 14  # on a field
+MAX_GAP_STEPS = 60
+STEPS_A_SPACING = 9  # for each cell between readings: too few leave streaks, which would be learned as a trait
+STEP_REDUCTION = 0.02  # of the residual, at which a solve stops early: scattered gaps need only a few steps
+PREDICTION_REDUCTION = 0.003
+PREDICTION_FACTOR = 3  # how much longer a solve is whose answer is scored
+PREDICTION_BROAD_STEPS = 10  # in such a solve on a field; the likelihood hardly depends on the broad shapes
 
 # Priors, in pseudo-observations
 SCALE_PRIOR = 5.0  # holds an index's variance to the common one

@@ -23,7 +23,9 @@ ROUNDS = 3
 CAPPED_A_HOLE = 0.25  # columns for each box of a hole's size: the readings pin down about so many
 MIN_CAPPED_SHARE = 2e-4  # of the columns: even the largest holes do not hide the very broadest directions
 LOCAL_WEIGHT = 200  # of the usual preconditioner beside the covariance, which alone leaves steps at the holes' edges
+BROAD_CONDITION = 1e4  # of the system, below which the local preconditioner alone is as fast
 BROAD_STEPS = 40  # at most, with both
+BROAD_GAIN = 4  # how many times fewer ordinary steps are needed after those
 BROAD_REDUCTION = 0.01  # of the residual, by when what is left of the error lies near the readings
 FIRST_REDUCTION = 0.01  # of the residual, by the first move from a cold start
 REDUCTION = 0.1  # about the error of the spectral approximation, so that more digits would be lost again
@@ -76,9 +78,14 @@ class GapSystem:
             self.precondition = _among_channels(model, gaps, model.mean_precision * xp.outer(units, units))
         else:
             self.precondition = RunSolver(model, gaps)
-        self.capped_share = None
-        if is_field and len(gaps):
-            self.capped_share = max(CAPPED_A_HOLE / hole_size(self._padded(self.unit) > 0), MIN_CAPPED_SHARE)
+        self.cap = self._cap() if is_field and len(gaps) else None
+
+    def _cap(self) -> float | None:
+        """The largest variance that a column has left once the readings are known, if that calls for broad steps."""
+        model = self.model
+        share = max(CAPPED_A_HOLE / hole_size(self._padded(self.unit) > 0), MIN_CAPPED_SHARE)
+        cap = float(namespace(self.gaps).sort(model.total)[-1 - int(share * len(model.total))])
+        return cap if cap * float(model.mean_precision.diagonal().mean()) > BROAD_CONDITION else None
 
     def _padded(self, values: Array) -> Array:
         tensor = namespace(values).zeros(self.model.shape, dtype=values.dtype)
@@ -97,13 +104,14 @@ class GapSystem:
         residual = -dual.take(self.gaps) * self.unit
         norm = dot(residual, residual) ** 0.5
         broad: Array | float = 0.0
-        if self.capped_share and broad_steps:
+        if self.cap and broad_steps:
+            max_steps //= BROAD_GAIN
             broad, residual = conjugate_gradients(
                 self._multiply,
                 residual,
                 residual_norm=BROAD_REDUCTION * norm,
                 max_steps=broad_steps,
-                precondition=partial(self._precondition_broadly, self.model.capped(self.capped_share)),
+                precondition=partial(self._precondition_broadly, self.model.capped(self.cap)),
             )
         change, _ = conjugate_gradients(
             self._multiply,
@@ -117,7 +125,7 @@ class GapSystem:
     def complete(self, tensor: Array, max_steps: int, reduction: float = 0.0, broad_steps: int = 0) -> Array:
         """`tensor` with its gaps at their conditional mean under the spectral approximation.
 
-        On a field, up to `broad_steps` come before the `max_steps`. Each costs about as much as two of those.
+        In the holes of a smooth field, up to `broad_steps` come first, in place of most of the `max_steps`.
         """
         return tensor + self.change(self.model.solve(tensor), max_steps, reduction, broad_steps)
 

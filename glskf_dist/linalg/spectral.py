@@ -143,10 +143,8 @@ class SpectralCovariance:
         """The precision of the complete grid, applied to `tensor`."""
         return self.from_columns(self._mix(self.inverses, self.to_columns(tensor), 1 / self.total))
 
-    def capped(self, share: float) -> Callable[[Array], Array]:
-        """The product with the covariance, in which about this `share` of the columns is cut down to the rest."""
-        xp = namespace(self.total)
-        cap = xp.sort(self.total)[-1 - int(share * len(self.total))]
+    def capped(self, cap: float) -> Callable[[Array], Array]:
+        """The product with this covariance, in which no column has more variance than `cap`."""
         scale = self.total / (1 + self.total / cap)
         matrices = [root @ root.T for root in self.roots]
         return lambda tensor: self.from_columns(self._mix(matrices, self.to_columns(tensor), scale))
