@@ -50,6 +50,13 @@ def test_a_command_imports_no_other_command():
     assert not modules & {"glskf_dist.jobs", "glskf_dist.report", "scipy.signal", "scipy.stats"}
 
 
+def test_ingest_of_a_table_does_not_import_dask(tmp_path):
+    (tmp_path / "in.csv").write_text("time,flow\n2024-03-01,1\n2024-03-02,2\n")
+    done, modules = launched("ingest", tmp_path / "in.csv", tmp_path / "out.zarr")
+    assert done.returncode == 0
+    assert not modules & {"dask", "distributed", "glskf_dist.solver"}
+
+
 def test_the_accessor_is_there_when_xarray_is_imported_second():
     done = python("import glskf_dist, xarray; print(xarray.DataArray([[1.0]]).glskf.impute.__name__)")
     assert done.stdout.strip() == "impute", done.stderr

@@ -14,7 +14,7 @@ from unittest import mock
 import pytest
 from devices import CASES, SEARCHES, difference, fake_cupy, fill
 
-import glskf_dist
+import glskf_dist.pipeline.run
 from glskf_dist.cli.diagnosis import environment, small_fits
 from glskf_dist.clusters.cuda import cuda_cluster
 from glskf_dist.runtime.budget import Budget

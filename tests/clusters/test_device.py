@@ -14,7 +14,7 @@ from examples import city, field, glskf
 from hypothesis import given
 from hypothesis import strategies as st
 
-import glskf_dist
+import glskf_dist.pipeline.run
 from glskf_dist import ConvergenceWarning
 from glskf_dist.cli.main import main
 from glskf_dist.clusters import cuda
