@@ -3,6 +3,7 @@
 The names below are the whole public interface. The submodules are private.
 """
 
+import sys
 from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING
@@ -33,7 +34,6 @@ __all__ = [
     "update",
 ]
 
-# Each name is imported on its first use, so that reading a table does not wait for Dask and the solver.
 _MODULES = {
     "Config": "config",
     "Model": "pipeline.model",
@@ -53,3 +53,9 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+# The command imports only what it runs, so that reading a table does not wait for Dask and the solver. A program gets
+# all names now, so that its first fit takes no longer than its second.
+if "_glskf_launcher" not in sys.modules:
+    globals().update({name: __getattr__(name) for name in _MODULES})

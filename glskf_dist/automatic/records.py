@@ -9,6 +9,7 @@ from glskf_dist.automatic.likelihood import CovarianceEstimator
 from glskf_dist.automatic.search import SearchResult
 from glskf_dist.automatic.to_config import Group
 from glskf_dist.config import Config
+from glskf_dist.correction.dry import Drying
 from glskf_dist.correction.network import Network
 from glskf_dist.correction.training import Calibration
 from glskf_dist.storage.files import Folder
@@ -50,6 +51,7 @@ def from_record(
         name: np.array(value) if isinstance(value, list) else value for name, value in header["calibration"].items()
     }
     parts["network"] = Network.from_text(parts["network"])
+    parts["dryings"] = [Drying(*pair) for pair in header["calibration"].get("dryings", ())]
     calibration = Calibration(**parts)
     model = Config.from_dict(header["settings"]).model
     return SearchResult(model, estimator, header["seasonal"], calibration, header["variance"], header["trials"])

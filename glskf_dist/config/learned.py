@@ -42,6 +42,8 @@ class Correction:
     widths: tuple[float, ...] = setting(checks.list_of(checks.positive), MISSING)  # their factor for each kind of gap
     lifts: tuple[float, ...] = setting(checks.list_of(checks.number), MISSING)  # by variable and kind, for totals
     variance: float = setting(checks.positive, MISSING)  # of the held-out errors over that of the model's own
+    cuts: tuple[float, ...] = setting(checks.list_of(checks.number), ())  # by variable: a fill below it is dry
+    rises: tuple[float, ...] = setting(checks.list_of(checks.number), ())  # of the wet fills, for totals
 
 
 @dataclass(frozen=True)

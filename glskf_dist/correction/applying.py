@@ -11,7 +11,8 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from glskf_dist.config import Correction
-from glskf_dist.correction.features import KINDS, Partners, Surroundings, View
+from glskf_dist.correction.dry import Drying
+from glskf_dist.correction.features import KINDS, ORDINARY, Partners, Rows, Surroundings, View
 from glskf_dist.correction.network import Network
 from glskf_dist.correction.partners import sections
 from glskf_dist.correction.training import COVERAGES, corrected_estimate
@@ -43,6 +44,8 @@ def view_of(correction: Correction, names: Sequence[str]) -> View:
     if not {*correction.modes, correction.coupled} <= {*names, ""} or len(correction.quantiles) != len(COVERAGES):
         raise wrong
     if len(correction.widths) != KINDS or not correction.lifts or len(correction.lifts) % KINDS:
+        raise wrong
+    if len(correction.cuts) != len(correction.rises):
         raise wrong
     view = View(
         tuple(map(names.index, correction.modes)), names.index(correction.coupled) if correction.coupled else None
@@ -80,6 +83,15 @@ class Corrector:
         settings = (self.correction, self.coverage, self.view)
         return call(Corrector, *settings, baseline, variables, partners, self.deviation, shared, self.device)
 
+    def _dried(self, fills: np.ndarray, rows: Rows, variables: np.ndarray) -> np.ndarray:
+        cuts, rises = (np.take(each, variables, mode="clip") for each in (self.correction.cuts, self.correction.rises))
+        at = (cuts > 0) & (rows.kind == ORDINARY) & np.isfinite(rows.floor)
+        dried = fills.copy()
+        heights = Drying(cuts[at], rises[at]).apply(fills[at] - rows.floor[at])
+        # A dry fill goes below the floor, so that it lies exactly on it once it is raised in the data's units.
+        dried[at] = rows.floor[at] + np.where(heights > 0, heights, -1)
+        return dried
+
     def fill(
         self, values: np.ndarray, estimate: np.ndarray, low_rank: np.ndarray, core: tuple[slice, ...]
     ) -> np.ndarray:
@@ -107,8 +119,13 @@ class Corrector:
             lift = lifts[variables.flat[some], rows.kind]
             found = corrected_estimate(solved, rows, output, self.correction.weight, lift)
             width = widths[rows.kind] * rows.scale
-            bounds = (found - width * output.below, found + width * output.above)
-            for field, part in zip(fields[1:], (found, *bounds), strict=True):
+            lower = found - width * output.below
+            upper = found + width * output.above
+            if any(self.correction.cuts):
+                found = self._dried(found, rows, variables.flat[some])
+            for field, part in zip(
+                fields[1:], (found, np.minimum(lower, found), np.maximum(upper, found)), strict=True
+            ):
                 field.reshape(-1)[some] = part
 
         side_by_side([partial(correct, gaps[some]) for some in pieces(len(gaps), GAPS_AT_ONCE) if len(gaps)])

@@ -55,10 +55,12 @@ def _views(flat: Array, features: int) -> list[Array]:
 
 def _forward(layers: list[Array], inputs: Array) -> list[Array]:
     """`inputs`, both hidden layers and the output, for each network of the pair. All have a column for each gap."""
+    xp = namespace(inputs)
+    zeros = xp.zeros((WIDTH, inputs.shape[-1]), dtype=inputs.dtype)  # NumPy is three times as slow with a scalar
     values = [inputs]
     for weights, bias in zip(layers[::2], layers[1::2], strict=True):
         if len(values) > 1:
-            namespace(inputs).maximum(values[-1], 0, out=values[-1])
+            xp.maximum(values[-1], zeros, out=values[-1])
         values.append(weights.transpose(0, 2, 1) @ values[-1])
         values[-1] += bias.transpose(0, 2, 1)
     return values

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use
 
-from glskf_dist.correction.features import DARK, KINDS, Rows
+from glskf_dist.correction.dry import Drying, find_drying
+from glskf_dist.correction.features import DARK, KINDS, ORDINARY, Rows
 from glskf_dist.correction.network import POWER, Network, Output, train
 from glskf_dist.seasonal.roots import MAX_ZEROS, square
 
@@ -48,11 +49,19 @@ class Examples(NamedTuple):
         return self.variable * KINDS + self.rows.kind
 
     @property
+    def is_zero(self) -> np.ndarray:
+        return self.truth <= self.rows.floor + 1e-4
+
+    @property
+    def is_often_zero(self) -> np.ndarray:
+        """Whether that holds for each example's variable."""
+        shares = np.bincount(self.variable, self.is_zero) / np.maximum(np.bincount(self.variable), 1)
+        return shares[self.variable] > MAX_ZEROS
+
+    @property
     def powers(self) -> np.ndarray:
         """Of the error in the loss. A quantity that is often zero has a median far below its mean, so it gets 2."""
-        is_zero = self.truth <= self.rows.floor + 1e-4
-        shares = np.bincount(self.variable, is_zero) / np.maximum(np.bincount(self.variable), 1)
-        return np.where(shares[self.variable] > MAX_ZEROS, 2.0, POWER)
+        return np.where(self.is_often_zero, 2.0, POWER)
 
     @property
     def importance(self) -> np.ndarray:
@@ -84,6 +93,7 @@ class Calibration(NamedTuple):
     quantiles: np.ndarray
     widths: np.ndarray
     gain: float  # the share of the held-out loss that the correction removes
+    dryings: Sequence[Drying] = ()  # for each variable
 
 
 def corrected_estimate(
@@ -144,6 +154,18 @@ def _lifts(examples: Examples, output: Output, weight: float, variables: int) ->
         slopes = (total(lifts + 0.01) - found) / 0.01
         lifts = np.clip(lifts + (due - found) / np.where(slopes > 0, slopes, np.inf), -MAX_LIFT, MAX_LIFT)
     return lifts
+
+
+def _dryings(examples: Examples, fills: np.ndarray, variables: int) -> list[Drying]:
+    """Only ordinary gaps are dried: where nothing near was read, the fill cannot tell dry from wet."""
+    floor = examples.rows.floor
+    suits = examples.is_often_zero & (examples.rows.kind == ORDINARY) & ~examples.is_root
+    dryings = [Drying()] * variables
+    for variable in np.unique(examples.variable[suits]):
+        members = suits & (examples.variable == variable)
+        heights, truth = (values[members] - floor[members] for values in (fills, examples.truth))
+        dryings[variable] = find_drying(heights, truth, examples.amplitude[members], examples.is_zero[members].mean())
+    return dryings
 
 
 def _best_sides(network: Network, rows: Rows, output: Output, errors: np.ndarray) -> Network:
@@ -220,4 +242,5 @@ def calibrate(
         widths *= np.clip(excess, 1, MAX_OPTIMISM)
     quantiles = np.quantile(ratios / widths[rows.kind], COVERAGES)
     quantiles /= np.interp(USUAL_COVERAGE, COVERAGES, quantiles) or 1
-    return Calibration(network, weight, lifts[weight], quantiles, widths, gain)
+    dryings = _dryings(examples, fills[weight], variables) if may_correct else []
+    return Calibration(network, weight, lifts[weight], quantiles, widths, gain, dryings)

@@ -265,6 +265,8 @@ def _correction(result: SearchResult, layout: Layout, view: View) -> Correction:
         widths=tuple(map(float, calibration.widths)),
         lifts=tuple(map(float, calibration.lifts)),
         variance=result.variance,
+        cuts=tuple(float(drying.cut) for drying in calibration.dryings),
+        rises=tuple(float(drying.rise) for drying in calibration.dryings),
     )
 
 

@@ -70,7 +70,6 @@ def test_rain_is_never_negative_and_keeps_its_total(rain_settings, fill):
     assert filled.sum() / true.sum() == pytest.approx(1, abs=0.08)
 
 
-@pytest.mark.xfail(reason="the fill is a mean over dry and wet outcomes, so it is wet twice as often as the weather")
 def test_rain_keeps_its_share_of_wet_days(rain_settings):
     filled = glskf_dist.impute(RAIN.where(~LOST), rain_settings)["filled"]
     assert (filled > 0.1).to_numpy()[LOST].mean() == pytest.approx((RAIN > 0.1).to_numpy()[LOST].mean(), rel=0.3)

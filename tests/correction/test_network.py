@@ -23,7 +23,7 @@ def loss(layers, inputs, rows, errors):
     total = weights * ((outputs[..., 0] - targets) ** 2 + nets.SOFTNESS**2) ** (powers / 2) / powers
     for side, beyond in ((1, errors), (2, -errors)):
         excess = np.log(np.maximum(beyond, 1e-9)) - (outputs[..., side] + widening)
-        total += nets.SIDE_WEIGHT * np.maximum((1 - nets.TAIL) * excess, -nets.TAIL * excess)
+        total += np.maximum((1 - nets.TAIL) * excess, -nets.TAIL * excess)
     return total.mean(axis=1).sum()
 
 
@@ -36,7 +36,7 @@ def test_the_gradient_matches_finite_differences():
     targets, widening = rng.standard_normal((2, 2, 30))
     weights, powers = rng.uniform(1, 2, (2, 2, 30))
     rows = np.stack([2 * targets, np.full((2, 30), -np.inf), weights, powers, 0.3 * widening], axis=-1)
-    nets._backward(layers, inputs, rows, gradients)
+    nets._backward(layers, inputs.transpose(0, 2, 1), rows, gradients)
 
     errors = outputs_of(layers, inputs)[..., 0] - rows[..., 0]
     for layer, found in zip(layers, gradients, strict=True):

@@ -9,12 +9,14 @@ from hypothesis import strategies as st
 
 from glskf_dist.linalg import banded as bands
 from glskf_dist.linalg import products as operators
+from glskf_dist.linalg.backend import invert_lower
+from glskf_dist.linalg.bases import Basis
 from glskf_dist.linalg.covariance import Dense, Sparse, Stationary, identity, to_dense
 from glskf_dist.linalg.eigen import eigenpairs
 from glskf_dist.linalg.gap_system import GapSystem
 from glskf_dist.linalg.kronecker import KroneckerSum
 from glskf_dist.linalg.mask import ObservedMask
-from glskf_dist.linalg.spectral import Basis, SpectralCovariance, invert_lower
+from glskf_dist.linalg.spectral import SpectralCovariance
 from glskf_dist.linalg.vecchia import vecchia_factor
 
 shapes = st.lists(st.integers(1, 6), min_size=2, max_size=4)
