@@ -2,9 +2,9 @@
 
     python benchmarks/device_share.py [--sensors 125] [--days 28]
 
-No GPU is involved. The fake computes with NumPy on one thread, and the share is the CPU time of that work over the CPU
-time of the whole run. The data is a simulated city in memory, so nothing is read or written. The rest of the time
-stays on the host, and limits what any GPU can gain. The exit status is 1 below the target.
+No GPU is involved. The fake computes with NumPy on one thread, and the share is the CPU time inside its calls over that
+of the whole run. Part of a call is arithmetic, and the rest stands for the launch, which no GPU would shorten. The data
+is a simulated city in memory, so nothing is read or written. The exit status is 1 below the target.
 """
 
 import argparse
@@ -44,14 +44,16 @@ class Stopwatch:
         self.ledger = ledger
         self.seconds = Counter()
         self.on_device = Counter()
+        self.arithmetic = Counter()
 
     def watch(self, stage: str, function: Callable[..., object]) -> Callable[..., object]:
         def watched(*arguments: object, **keywords: object) -> object:
             start = time.process_time()
-            start_on_device = self.ledger["seconds"]
+            before = self.ledger.copy()
             result = function(*arguments, **keywords)
             self.seconds[stage] += time.process_time() - start
-            self.on_device[stage] += self.ledger["seconds"] - start_on_device
+            self.on_device[stage] += self.ledger["seconds"] - before["seconds"]
+            self.arithmetic[stage] += self.ledger["arithmetic seconds"] - before["arithmetic seconds"]
             return result
 
         return watched
@@ -77,10 +79,11 @@ def main() -> int:
         stopwatch.watch(WHOLE, glskf_dist.impute)(gappy, settings, graphs={"sensor": city.edges()})
     whole = stopwatch.seconds[WHOLE]
     print(f"{gappy.size:,} simulated entries, {whole:.1f} s of CPU\n")
-    print_header("Stage", "Share of the run", "Inside device calls")
+    print_header("Stage", "Share of the run", "Inside device calls", "In their arithmetic")
     for stage in (*STAGES, WHOLE):
         seconds = stopwatch.seconds[stage]
-        print_row(stage, f"{seconds / whole:.0%}", f"{stopwatch.on_device[stage] / (seconds or 1):.0%}")
+        shares = (f"{part[stage] / (seconds or 1):.0%}" for part in (stopwatch.on_device, stopwatch.arithmetic))
+        print_row(stage, f"{seconds / whole:.0%}", *shares)
     print(f"\nTarget for the whole run: {TARGET:.0%}")
     return int(stopwatch.on_device[WHOLE] < TARGET * whole)
 

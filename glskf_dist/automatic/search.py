@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from glskf_dist.correction.features import Surroundings
 from glskf_dist.correction.network import POWER
 from glskf_dist.correction.partners import find_partners
 from glskf_dist.correction.training import Calibration, Examples, calibrate, gap_clusters, wins
+from glskf_dist.linalg.backend import from_device
 from glskf_dist.runtime.side_by_side import both, side_by_side
 from glskf_dist.seasonal.baseline import Baseline
 from glskf_dist.seasonal.levels import MIN_READINGS
@@ -114,7 +115,8 @@ class Candidate:
         parts = []
         for tile, baseline in enumerate(self.baselines):
             surfaces = baseline.evaluate(truth.dtype)
-            near = Surroundings(self.standard[tile], estimate[tile], baseline, surfaces, context.view, partners)
+            facts = baseline, surfaces, context.view, partners, estimator.device
+            near = Surroundings(self.standard[tile], estimate[tile], *facts)
             columns = (
                 estimate[tile],
                 (truth[tile] - surfaces.centre) / surfaces.amplitude,
@@ -124,6 +126,7 @@ class Candidate:
                 np.isin(variables[tile], context.roots),
             )
             rows = near.rows(np.flatnonzero(held[tile]), float(np.sqrt(estimator.weights[1:].sum())))
+            rows = rows._replace(features=from_device(rows.features))
             picked = (np.broadcast_to(column, held.shape[1:])[held[tile]] for column in columns)
             axis = context.view.along[0] if context.view.along else -1
             places = (tile + np.nonzero(held[tile])[axis] / held[tile].shape[axis]) / len(held)
@@ -296,8 +299,9 @@ def search(
         return candidate.examples(found, tiles.values, held, validation.clusters)
 
     def train() -> tuple[Calibration, Examples]:
-        more = [partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)]
-        parts = side_by_side([first_examples, *more])
+        steps: list[Callable[[], Examples]] = [first_examples]
+        steps += [partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)]
+        parts = side_by_side(steps)
         variables = int(context.variables.max()) + 1
         settings = config.search.correct is not False, config.solver.seed, config.solver.device
         return calibrate(Examples.joined(parts), len(parts[0].truth), variables, *settings), parts[0]
@@ -308,7 +312,8 @@ def search(
         final.fit_global_part(tiles).learn(0 if on_tracks else tuning.LAST_STEPS)
         return simulated[held]
 
-    (calibration, unseen), simulated = both(train, finish)
+    trained, simulated = both(train, finish)
+    calibration, unseen = trained
     variance = _variance_ratio(unseen, simulated)
     log.info("search: the correction removes %.1f%% of the held-out loss", 100 * calibration.gain)
     estimator = final.estimator.without_sample()

@@ -70,7 +70,7 @@ class Corrector:
     partners: Partners | None
     deviation: float
     shared: np.ndarray | None  # (variables, steps)
-    device: str = "cpu"  # on which the network runs
+    device: str = "cpu"  # on which the features are found and the network runs
 
     def on(self, region: Sequence[slice], baseline: Call) -> Call:
         """The corrector of a part of the canvas, for a task. `baseline` gives the baseline there."""
@@ -99,9 +99,9 @@ class Corrector:
         shape = values.shape
         surfaces = self.baseline.evaluate(values.dtype)
         standard = (values - surfaces.centre) / surfaces.amplitude
-        surroundings = Surroundings(standard, estimate, self.baseline, surfaces, self.view, self.partners)
+        surroundings = Surroundings(standard, estimate, self.baseline, surfaces, self.view, self.partners, self.device)
         wanted = np.zeros(shape, bool)
-        wanted[core] = ~surroundings.observed[core]
+        wanted[core] = np.isnan(standard[core])
         gaps = np.flatnonzero(wanted)
         network = Network.from_text(self.correction.network)
         quantile = float(np.interp(self.coverage, COVERAGES, self.correction.quantiles))
@@ -111,11 +111,12 @@ class Corrector:
 
         fields = np.empty((4, *shape), values.dtype)
         fields[1:] = estimate
+        solution = np.ascontiguousarray(estimate, np.float32)
 
         def correct(some: np.ndarray) -> None:
             rows = surroundings.rows(some, self.deviation)
             output = network.predict(rows.features, device=self.device)
-            solved = surroundings.filled.take(some)
+            solved = solution.take(some)
             lift = lifts[variables.flat[some], rows.kind]
             found = corrected_estimate(solved, rows, output, self.correction.weight, lift)
             width = widths[rows.kind] * rows.scale

@@ -3,13 +3,15 @@
 All arrays are blocks of the canvas, standardised by the baseline. No feature looks further than the `reach` of a mode.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # its submodules load on first use
 
+from glskf_dist.linalg.backend import Array, along, from_device, namespace, ndimage_of, running_maximum, to_device
 from glskf_dist.seasonal.baseline import Baseline, Surfaces
 
 FIRST_REACH = 96  # steps along the first mode, which is time if there is any
@@ -55,19 +57,29 @@ class View:
 class Rows(NamedTuple):
     """Some gaps, as the network takes them."""
 
-    features: np.ndarray  # (gaps, view.width)
+    features: Array  # (gaps, view.width), on the device of the `Surroundings`
     scale: np.ndarray  # the standardised size of one unit of the network's output
     floor: np.ndarray  # the least standardised value that a fill may have
     kind: np.ndarray  # ORDINARY, LOST_STEP or DARK
 
 
-def _at(array: np.ndarray, shape: Sequence[int], places: Sequence[np.ndarray]) -> np.ndarray:
-    """The entries at `places` of an array that broadcasts to `shape`."""
-    return np.broadcast_to(array, shape)[tuple(places)]
+def _at(array: Array, places: Sequence[Array]) -> Array:
+    """The entries at `places` of an array that broadcasts against the block, and has all its axes or none."""
+    index = namespace(array).zeros_like(places[0])
+    for size, place in zip(array.shape, places, strict=False):
+        if size > 1:
+            index = index * size + place
+    return array.take(index)
+
+
+def _window(array: Array, axes: Sequence[int], length: int) -> Array:
+    for axis in axes:
+        array = ndimage_of(array).uniform_filter1d(array, length, axis, mode="nearest")
+    return array
 
 
 class Surroundings:
-    """The statistics of a block from which the features of its gaps are read."""
+    """The statistics of a block from which the features of its gaps are read. They are held on the `device`."""
 
     def __init__(
         self,
@@ -77,69 +89,75 @@ class Surroundings:
         surfaces: Surfaces,
         view: View,
         partners: Partners | None,
+        device: str = "cpu",
     ) -> None:
         """`values` has NaN in the gaps, and `estimate` is the solver's."""
-        self.baseline = baseline
-        self.surfaces = surfaces
+
+        def moved(array: np.ndarray) -> Array:
+            return to_device(np.ascontiguousarray(array), device)
+
+        levels = baseline.levels
+        self.device = device
         self.view = view
-        self.partners = partners
-        self.observed = np.ascontiguousarray(~np.isnan(values))
-        self.filled = np.ascontiguousarray(np.where(self.observed, values, estimate), dtype=np.float32)
-        self.strides = [stride // self.filled.itemsize for stride in self.filled.strides]
+        self.surfaces = list(map(moved, surfaces))
+        self.levels = list(map(moved, (levels.mean, levels.deviation, levels.scale, levels.floor)))
+        self.is_dark = moved(baseline.seasons.readings[..., None] == 0 if baseline.seasons else np.zeros(1, bool))
+        days = np.zeros(values.shape[-1]) if baseline.days is None else baseline.days
+        self.phases = moved((2 * np.pi * (days % 1)).astype(np.float32))
+        self.partners = partners and Partners(*map(moved, partners))
+        readings = moved(values)
+        xp = namespace(readings)
+        self.observed = ~xp.isnan(readings)
+        self.filled = xp.where(self.observed, readings, moved(estimate)).astype(np.float32, copy=False)
+        self.strides = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
         self.nearest = {axis: self._nearest_readings(axis) for axis in view.along}
-        self.company = np.ones((), np.float32)
+        self.company = moved(np.ones(1, np.float32))
         if view.across is not None:
             self.company = self.observed.mean(axis=view.across, keepdims=True, dtype=np.float32)
 
         first = view.along[:1]
         seen = self.observed.astype(np.float32)
-        self.means = [self._window(self.filled, first, length) for length in (NARROW, MIDDLE, WIDE)]
+        self.means = [_window(self.filled, first, length) for length in (NARROW, MIDDLE, WIDE)]
         self.highest = self.lowest = self.filled
-        slopes = np.zeros_like(self.filled)
+        slopes = xp.zeros_like(self.filled)
         for axis in first:
-            self.highest = scipy.ndimage.maximum_filter1d(self.filled, MIDDLE, axis, mode="nearest")
-            self.lowest = scipy.ndimage.minimum_filter1d(self.filled, MIDDLE, axis, mode="nearest")
-            slopes = np.abs(self.filled - self.means[0]) * seen
-        self.densities = [self._window(seen, view.along, length) for length in (NARROW, MIDDLE)]
-        self.roughness = [self._window(slopes, view.along, length) for length in (NARROW, MIDDLE)]
+            self.highest = ndimage_of(seen).maximum_filter1d(self.filled, MIDDLE, axis, mode="nearest")
+            self.lowest = ndimage_of(seen).minimum_filter1d(self.filled, MIDDLE, axis, mode="nearest")
+            slopes = abs(self.filled - self.means[0]) * seen
+        self.densities = [_window(seen, view.along, length) for length in (NARROW, MIDDLE)]
+        self.roughness = [_window(slopes, view.along, length) for length in (NARROW, MIDDLE)]
 
-    @staticmethod
-    def _window(array: np.ndarray, axes: Sequence[int], length: int) -> np.ndarray:
-        for axis in axes:
-            array = scipy.ndimage.uniform_filter1d(array, length, axis, mode="nearest")
-        return array
-
-    def _nearest_readings(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    def _nearest_readings(self, axis: int) -> tuple[Array, Array]:
         """The position of the last reading up to each entry, and of the first from it on; or one far outside."""
+        xp = namespace(self.filled)
         size = self.filled.shape[axis]
-        positions = np.arange(size, dtype=np.int32).reshape(-1, *[1] * (self.filled.ndim - axis - 1))
-        before = np.where(self.observed, positions, np.int32(-2 * FIRST_REACH))
-        after = np.where(self.observed, positions, np.int32(size + 2 * FIRST_REACH))
-        np.maximum.accumulate(before, axis=axis, out=before)
-        np.minimum.accumulate(np.flip(after, axis), axis=axis, out=np.flip(after, axis))
-        return before, after
+        positions = along(xp.arange(size, dtype=np.int32), axis, self.filled.ndim)
+        before = xp.where(self.observed, positions, np.int32(-2 * FIRST_REACH))
+        negated = xp.where(self.observed, -positions, np.int32(-size - 2 * FIRST_REACH))
+        running_maximum(before, axis)
+        running_maximum(xp.flip(negated, axis), axis)
+        return before, -negated
 
-    def _moved(self, gaps: np.ndarray, position: np.ndarray, axis: int, to: np.ndarray) -> np.ndarray:
+    def _moved(self, gaps: Array, position: Array, axis: int, to: Array) -> Array:
         """The flat indices of the entries at position `to` of `axis`, held inside the block."""
-        return gaps + (np.clip(to, 0, self.filled.shape[axis] - 1) - position) * self.strides[axis]
+        return gaps + (to.clip(0, self.filled.shape[axis] - 1) - position) * self.strides[axis]
 
-    def _along(self, gaps: np.ndarray, position: np.ndarray, axis: int, here: np.ndarray) -> Iterator[np.ndarray]:
+    def _along(self, gaps: Array, position: Array, axis: int, here: Array) -> Iterator[Array]:
         """For each side: the distance to the nearest reading, then five values less the estimate."""
+        xp = namespace(gaps)
         reach = self.view.reach(axis)
         for side, nearest in zip((-1, 1), self.nearest[axis], strict=True):
             first = nearest.take(gaps)
             second = nearest.take(self._moved(gaps, position, axis, first + side))
-            distance = np.minimum(np.abs(first - position), reach)
-            yield np.log(np.maximum(distance, 1), dtype=np.float32)
+            distance = xp.minimum(abs(first - position), reach)
+            yield xp.log(xp.maximum(distance, 1).astype(np.float32))
             for reading in (first, second):
-                is_near = np.abs(reading - position) < reach
+                is_near = abs(reading - position) < reach
                 yield (self.filled.take(self._moved(gaps, position, axis, reading)) - here) * is_near
             for steps in (1, 2, 4):
                 yield self.filled.take(self._moved(gaps, position, axis, position + side * steps)) - here
 
-    def _across(
-        self, gaps: np.ndarray, places: Sequence[np.ndarray], here: np.ndarray, scale: np.ndarray
-    ) -> Iterator[np.ndarray]:
+    def _across(self, gaps: Array, places: Sequence[Array], here: Array, scale: Array) -> Iterator[Array]:
         assert self.partners and self.view.across is not None
         indices, correlations, deviations = self.partners
         own = places[self.view.across]
@@ -152,7 +170,7 @@ class Surroundings:
             there = gaps + (partner - own) * self.strides[self.view.across]
             slope = correlation * deviations[own] / (deviations[partner] * scale)
             value = self.filled.take(there)
-            yield np.abs(correlation)
+            yield abs(correlation)
             yield self.observed.take(there)
             yield (value - self.means[0].take(there)) * slope
             yield (value - self.means[2].take(there)) * slope
@@ -161,10 +179,11 @@ class Surroundings:
 
     def rows(self, gaps: np.ndarray, deviation: float) -> Rows:
         """The rows of the flat indices `gaps`. `deviation` is the usual fast residual, where no partners give it."""
-        shape, levels = self.filled.shape, self.baseline.levels
-        places = np.unravel_index(gaps, shape)
+        xp = namespace(self.filled)
+        gaps = to_device(gaps, self.device)
+        places = xp.unravel_index(gaps, self.filled.shape)
         here = self.filled.take(gaps)
-        usual_size = np.full(len(gaps), deviation, np.float32)
+        usual_size = xp.full(len(gaps), deviation, np.float32)
         if self.partners and self.view.across is not None:
             usual_size = self.partners.deviations[places[self.view.across]]
         densities = [density.take(gaps) + 0.05 for density in self.densities]
@@ -173,43 +192,38 @@ class Surroundings:
             for rough, density in zip(self.roughness, densities, strict=True)
         ]
         scale = 0.3 * usual_size + roughness[1]
-        centre, amplitude, usual = (_at(surface, shape, places) for surface in self.surfaces)
-        mean, own_deviation, own_scale, floor = (
-            _at(array, shape, places) for array in (levels.mean, levels.deviation, levels.scale, levels.floor)
-        )
+        centre, amplitude, usual = (_at(surface, places) for surface in self.surfaces)
+        mean, own_deviation, own_scale, floor = (_at(array, places) for array in self.levels)
         floor = (floor - centre) / amplitude
-        seasons = self.baseline.seasons
-        is_dark = _at(seasons.readings[..., None] == 0 if seasons else np.zeros((), bool), shape, places)
-        company = _at(self.company, shape, places)
-        kind = np.where(is_dark, DARK, np.where(company > 0, ORDINARY, LOST_STEP))
-        phase = np.zeros(len(gaps), np.float32)
-        if self.baseline.days is not None:
-            phase = (2 * np.pi * (self.baseline.days % 1)).astype(np.float32)[places[-1]]
+        is_dark = _at(self.is_dark, places)
+        company = _at(self.company, places)
+        kind = xp.where(is_dark, DARK, xp.where(company > 0, ORDINARY, LOST_STEP))
+        phase = self.phases.take(places[-1])
 
-        along = [list(self._along(gaps, places[axis], axis, here)) for axis in self.view.along]
-        distances = [np.minimum(columns[0], columns[FEATURES_A_MODE // 2]) for columns in along]
+        by_mode = [list(self._along(gaps, places[axis], axis, here)) for axis in self.view.along]
+        distances = [xp.minimum(columns[0], columns[FEATURES_A_MODE // 2]) for columns in by_mode]
         differences = [*(window.take(gaps) for window in (*self.means, self.highest, self.lowest))]
         columns = [
-            np.min(distances, axis=0) if distances else np.zeros(len(gaps)),
+            reduce(xp.minimum, distances) if distances else xp.zeros_like(here),
             here,
-            (centre + amplitude * here - mean) / np.maximum(own_deviation, 1e-3 * own_scale),
-            np.log(np.maximum(own_deviation / own_scale, 1e-3)),
-            np.log(amplitude / own_scale),
-            np.log(scale),
-            np.log(np.maximum(roughness[0] / scale, 0.01)),
-            np.log(usual_size / scale),
-            *map(np.log, densities),
+            (centre + amplitude * here - mean) / xp.maximum(own_deviation, 1e-3 * own_scale),
+            xp.log(xp.maximum(own_deviation / own_scale, 1e-3)),
+            xp.log(amplitude / own_scale),
+            xp.log(scale),
+            xp.log(xp.maximum(roughness[0] / scale, 0.01)),
+            xp.log(usual_size / scale),
+            *map(xp.log, densities),
             company,
             is_dark,
-            np.sin(phase),
-            np.cos(phase),
-            np.arcsinh(np.minimum((here - floor) / scale, 30)),
+            xp.sin(phase),
+            xp.cos(phase),
+            xp.arcsinh(xp.minimum((here - floor) / scale, 30)),
             ((usual - centre) / amplitude - here) / scale,
             *((value - here) / scale for value in differences),
         ]
-        for of_mode in along:
+        for of_mode in by_mode:
             columns += [column if number % 6 == 0 else column / scale for number, column in enumerate(of_mode)]
         if self.view.across is not None:
             columns += self._across(gaps, places, here, scale)
-        features = np.array(columns, dtype=np.float32).T
-        return Rows(features, scale.astype(np.float32), floor.astype(np.float32), kind)
+        features = xp.stack([column.astype(np.float32, copy=False) for column in columns]).T
+        return Rows(features, *map(from_device, (scale.astype(np.float32), floor.astype(np.float32), kind)))

@@ -94,7 +94,7 @@ class Network:
 
     def log_widening(self, features: np.ndarray) -> np.ndarray:
         """Whatever the rows show, the sides start out wider deep inside a gap."""
-        return self.slope * (features[:, 0] - self.centres[0])
+        return self.slope * (from_device(features[:, 0]) - self.centres[0])
 
     def predict(self, features: np.ndarray, members: np.ndarray | None = None, device: str = "cpu") -> Output:
         """The mean of the pair on each row of `features`, or the output of the one that `members` names."""

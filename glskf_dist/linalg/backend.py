@@ -11,6 +11,7 @@ Code that may run on a GPU must allow for these traits of CuPy 14, which were re
 """
 
 from collections.abc import Sequence
+from importlib import import_module
 from types import ModuleType
 from typing import TypeAlias
 
@@ -44,10 +45,10 @@ def asarray_like(host: ArrayLike, array: Array) -> Array:
     return namespace(array).asarray(host, dtype=array.dtype)
 
 
-def csr_like(data: Array, indices: Array, indptr: Array, array: Array) -> SparseMatrix:
-    """A square CSR matrix on the device of `array`, in its dtype."""
+def csr_like(data: Array, indices: Array, indptr: Array, array: Array, columns: int | None = None) -> SparseMatrix:
+    """A CSR matrix on the device of `array`, in its dtype. It is square unless `columns` is given."""
     xp = namespace(array)
-    shape = (len(indptr) - 1,) * 2
+    shape = (len(indptr) - 1, columns or len(indptr) - 1)
     parts = asarray_like(data, array), xp.asarray(indices), xp.asarray(indptr)
     if on_host(array):
         return scipy.sparse.csr_array(parts, shape=shape)
@@ -92,6 +93,22 @@ def cosine_transform(array: Array, axis: int, inverse: bool = False) -> Array:
     else:
         from cupyx.scipy import fft  # type: ignore[no-redef]
     return (fft.idct if inverse else fft.dct)(array, axis=axis, norm="ortho")
+
+
+def ndimage_of(array: Array) -> ModuleType:
+    """SciPy's filters, or CuPy's."""
+    return import_module("scipy.ndimage" if on_host(array) else "cupyx.scipy.ndimage")
+
+
+def running_maximum(array: Array, axis: int) -> None:
+    """Replace each entry by the largest up to it along one axis. CuPy has no `accumulate`, so there spans double."""
+    if on_host(array):
+        np.maximum.accumulate(array, axis=axis, out=array)
+        return
+    xp = namespace(array)
+    rows = xp.moveaxis(array, axis, 0)
+    for power in range((len(rows) - 1).bit_length()):
+        rows[2**power :] = xp.maximum(rows[2**power :], rows[: -(2**power)])
 
 
 def invert_lower(lower: Array) -> Array:

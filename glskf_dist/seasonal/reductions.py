@@ -87,12 +87,15 @@ def _place(whole: Seasons, where: object, part: Seasons) -> None:
         getattr(whole, name)[where] = getattr(part, name)
 
 
-def _fit_block(block: np.ndarray, days: np.ndarray, calendar: Calendar, levels: Levels, kinds: np.ndarray) -> Seasons:
+def _fit_block(
+    block: np.ndarray, days: np.ndarray, calendar: Calendar, levels: Levels, kinds: np.ndarray, device: str
+) -> Seasons:
     seasons = _blank(calendar, block.shape[:-1])
     for kind in np.unique(kinds):
         members = kinds == kind
         multiplies = bool(levels.multiplies[members].any())
-        _place(seasons, members, fit_series(block[members], days, calendar, levels.scale[members][:, 0], multiplies))
+        scales = levels.scale[members][:, 0]
+        _place(seasons, members, fit_series(block[members], days, calendar, scales, multiplies, device))
     return seasons
 
 
@@ -115,7 +118,9 @@ def fit_seasons(
     kinds = np.broadcast_to(variables[..., 0], shape)
     regions = regions_of(blocks)
     jobs = [
-        call(_fit_block, block, days, calendar, Baseline(levels).on(region).levels, kinds[region[:-1]])
+        call(
+            _fit_block, block, days, calendar, Baseline(levels).on(region).levels, kinds[region[:-1]], tile_store.device
+        )
         for region, block in zip(regions, chunks_of(blocks)[0], strict=True)
     ]
     log.info("fitting each series' %s", ", ".join(["level", *calendar.names]))

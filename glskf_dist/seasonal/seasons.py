@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from glskf_dist.linalg.backend import to_device
 from glskf_dist.seasonal.backfit import backfit
 from glskf_dist.seasonal.patterns import Calendar
 
@@ -128,14 +129,16 @@ def _week_is_chance(
     return bool(roughness[0] >= roughness[1] > 0)
 
 
-def fit_series(rows: np.ndarray, days: np.ndarray, calendar: Calendar, scales: np.ndarray, multiplies: bool) -> Seasons:
+def fit_series(
+    rows: np.ndarray, days: np.ndarray, calendar: Calendar, scales: np.ndarray, multiplies: bool, device: str = "cpu"
+) -> Seasons:
     """Fit series of one variable, as (series, steps) with NaN in the gaps. `scales` holds a rough size for each."""
     readings = (~np.isnan(rows)).sum(axis=1)
     means = np.nansum(rows, axis=1, dtype=float) / np.maximum(readings, 1)
     unit = np.where(means > 0, means, MIN_SIZE * scales) if multiplies else scales
     offset = -VALUE_SHIFT * unit if multiplies else means
     values = _in_units(rows, offset, unit)
-    by_step = np.ascontiguousarray(values.T)
+    by_step = to_device(np.ascontiguousarray(values.T), device)
     names = calendar.names
     shape = backfit(by_step, days, calendar, names, multiplies, ROUNDS)
     if "week" in names and _week_is_chance(values, shape, days, calendar, multiplies):
@@ -155,6 +158,7 @@ def fit_series(rows: np.ndarray, days: np.ndarray, calendar: Calendar, scales: n
     errors[totals == 0] += 1
     errors += SIZE_SHIFT
     names = [name for name in names if name in SIZE_PATTERNS]
-    size = backfit(np.ascontiguousarray(errors.T), days, calendar, names, multiplies=True, rounds=SIZE_ROUNDS)
+    by_step = to_device(np.ascontiguousarray(errors.T), device)
+    size = backfit(by_step, days, calendar, names, multiplies=True, rounds=SIZE_ROUNDS)
     size[:, 0] += np.log(sizes)
     return Seasons(calendar, offset, unit, np.full(len(rows), float(multiplies)), readings.astype(float), shape, size)

@@ -6,10 +6,12 @@ only the methods listed here. Its module is not called cupy, since Dask would th
 
 import time
 from collections import Counter
+from functools import wraps
 
 import numpy as np
 
-# "to device" and "to host" in bytes, "largest to host", "waits", the calls by name, and their "seconds" of CPU
+# "to device" and "to host" in bytes, "largest to host", "waits", the calls by name, the CPU "seconds" inside the calls,
+# and the "arithmetic seconds" among those
 LEDGER = Counter()
 CALLS = set()  # (name, the number of positional arguments, the keywords)
 
@@ -20,11 +22,22 @@ def note(name, arguments=(), keywords=()):
 
 
 def timed(function, *arguments, **keywords):
-    """Only NumPy's own work counts: it is what a GPU would take over, while the fake's checks stand for the launch."""
+    """NumPy's own work is what a GPU would take over. The rest of a call, the fake's checks, stands for the launch."""
     start = time.thread_time()
     result = function(*arguments, **keywords)
-    LEDGER["seconds"] += time.thread_time() - start
+    LEDGER["arithmetic seconds"] += time.thread_time() - start
     return result
+
+
+def device_call(function):
+    @wraps(function)
+    def run(*arguments, **keywords):
+        start = time.thread_time()
+        result = function(*arguments, **keywords)
+        LEDGER["seconds"] += time.thread_time() - start
+        return result
+
+    return run
 
 
 def upload(values):
@@ -55,6 +68,7 @@ def wrap(result):
 def on_device(name, function, waits=False, creates=False):
     """`function` for device arrays. It `waits` if the size of its result, or an error, depends on the values."""
 
+    @device_call
     def run(*arguments, **keywords):
         note(name, arguments, keywords)
         LEDGER["waits"] += waits
@@ -106,14 +120,17 @@ class ndarray:
     def __len__(self):
         return len(self._values)
 
+    @device_call
     def __getitem__(self, key):
         note("cupy.ndarray.__getitem__")
         return wrap(timed(self._values.__getitem__, _index(key)))
 
+    @device_call
     def __setitem__(self, key, value):
         note("cupy.ndarray.__setitem__")
         timed(self._values.__setitem__, _index(key), unwrap(value))
 
+    @device_call
     def get(self):
         note("cupy.ndarray.get", [self])
         return download(self)
@@ -132,6 +149,7 @@ def _attribute(name):
 
 
 def _operator(name):
+    @device_call
     def run(self, *others):
         note(f"cupy.ndarray.{name}")
         if any(isinstance(other, list | tuple) for other in others):
@@ -152,7 +170,7 @@ def _conversion(kind):
 
 
 ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "matmul")
-METHODS = ("all", "astype", "copy", "diagonal", "mean", "ravel", "reshape", "sum", "take", "transpose")
+METHODS = ("all", "astype", "clip", "copy", "diagonal", "mean", "ravel", "reshape", "sum", "take", "transpose")
 
 for _name in ("T", "dtype", "nbytes", "ndim", "shape", "size"):
     setattr(ndarray, _name, _attribute(_name))

@@ -4,7 +4,7 @@ import os
 from types import SimpleNamespace
 
 import numpy as np
-from strict_array import ndarray, note, on_device, upload
+from strict_array import device_call, ndarray, note, on_device, upload
 
 __version__ = "0+stand.in"
 MEMORY = 2**32
@@ -16,7 +16,7 @@ for _name in ("flatnonzero", "unique", "unravel_index"):
 for _name in (
     *("ascontiguousarray", "ceil", "concatenate", "count_nonzero", "cumsum", "empty_like", "isnan", "log", "log2"),
     *("matmul", "maximum", "minimum", "moveaxis", "ones_like", "outer", "searchsorted", "stack", "subtract", "where"),
-    *("exp", "sign", "sort", "sqrt", "zeros_like"),
+    *("arcsinh", "cos", "exp", "expm1", "flip", "sign", "sin", "sort", "sqrt", "zeros_like"),
 ):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name))
 
@@ -34,6 +34,7 @@ interp = on_device("cupy.interp", _interp)
 fft = SimpleNamespace(**{name: on_device(f"cupy.fft.{name}", getattr(np.fft, name)) for name in ("rfft", "irfft")})
 
 
+@device_call
 def asarray(values, **keywords):
     note("cupy.asarray", [values], keywords)
     if isinstance(values, ndarray):

@@ -1,6 +1,6 @@
 import numpy as np
 import scipy.sparse
-from strict_array import LEDGER, ndarray, note, unwrap
+from strict_array import LEDGER, device_call, ndarray, note, timed, unwrap
 
 NAME = "cupyx.scipy.sparse"
 
@@ -26,11 +26,12 @@ class csr_matrix:
         self._matrix.sum_duplicates()
         self._canonical = True
 
+    @device_call
     def __matmul__(self, dense):
         note(f"{NAME}.csr_matrix.__matmul__")
         if not self._canonical:
             raise RuntimeError("CuPy would sort this matrix in place, though threads share it")
-        return ndarray(np.asfortranarray(self._matrix @ unwrap(dense)))
+        return ndarray(np.asfortranarray(timed(self._matrix.__matmul__, unwrap(dense))))
 
 
 class csc_matrix:
