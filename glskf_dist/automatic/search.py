@@ -289,35 +289,33 @@ def search(
     ranks = (0,) if first.baselines[0].seasons or on_tracks else (0, *tuning.RANKS)
     ranks = ranks if config.model.rank is None else (config.model.rank,)
     chosen, estimate = (first, None) if ranks == (0,) else _best_rank(first, ranks, validation)
-    final = chosen.fork()
 
     def first_examples() -> Examples:
-        candidate = chosen.fork()
-        found = candidate.estimate() if estimate is None else estimate
-        if estimate is None:
-            validation.losses(candidate, found)
-        return candidate.examples(found, tiles.values, held, validation.clusters)
+        found = estimate
+        if found is None:
+            found = chosen.fork().estimate()
+            validation.losses(chosen, found)
+        return chosen.examples(found, tiles.values, held, validation.clusters)
 
-    def train() -> tuple[Calibration, Examples]:
-        steps: list[Callable[[], Examples]] = [first_examples]
-        steps += [partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)]
-        parts = side_by_side(steps)
+    steps_of_folds: list[Callable[[], Examples]] = [first_examples]
+    steps_of_folds += [partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)]
+    parts = side_by_side(steps_of_folds)
+
+    def train() -> Calibration:
         variables = int(context.variables.max()) + 1
         settings = config.search.correct is not False, config.solver.seed, config.solver.device
-        return calibrate(Examples.joined(parts), len(parts[0].truth), variables, *settings), parts[0]
+        return calibrate(Examples.joined(parts), len(parts[0].truth), variables, *settings)
 
-    def finish() -> np.ndarray:
-        simulated = context.to_canvas(context.from_estimator(final.estimator.expected_errors(final.residuals)))
-        final.baselines = [replace(baseline, seasonal=seasonal) for baseline in baselines]
-        final.fit_global_part(tiles).learn(0 if on_tracks else tuning.LAST_STEPS)
-        return simulated[held]
+    def finish() -> float:
+        simulated = context.to_canvas(context.from_estimator(chosen.estimator.expected_errors(chosen.residuals)))
+        chosen.baselines = [replace(baseline, seasonal=seasonal) for baseline in baselines]
+        chosen.fit_global_part(tiles).learn(0 if on_tracks else tuning.LAST_STEPS)
+        return _variance_ratio(parts[0], simulated[held])
 
-    trained, simulated = both(train, finish)
-    calibration, unseen = trained
-    variance = _variance_ratio(unseen, simulated)
+    calibration, variance = both(train, finish)
     log.info("search: the correction removes %.1f%% of the held-out loss", 100 * calibration.gain)
-    estimator = final.estimator.without_sample()
-    return SearchResult(final.settings(), estimator, seasonal, calibration, variance, validation.trials)
+    estimator = chosen.estimator.without_sample()
+    return SearchResult(chosen.settings(), estimator, seasonal, calibration, variance, validation.trials)
 
 
 def learn_group(

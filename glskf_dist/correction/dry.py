@@ -1,4 +1,4 @@
-"""Dry spells, for a variable that is often exactly zero, as rain is.
+"""Dry spells, for a variable that is mostly zero, as rain is.
 
 A fill is a mean over dry and wet outcomes, so it is nearly always a little wet. The lowest fills are therefore set to
 zero, and the others are raised to keep the total. All heights here are standardised, and counted from the floor.

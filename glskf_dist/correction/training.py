@@ -53,15 +53,14 @@ class Examples(NamedTuple):
         return self.truth <= self.rows.floor + 1e-4
 
     @property
-    def is_often_zero(self) -> np.ndarray:
-        """Whether that holds for each example's variable."""
-        shares = np.bincount(self.variable, self.is_zero) / np.maximum(np.bincount(self.variable), 1)
-        return shares[self.variable] > MAX_ZEROS
+    def zero_shares(self) -> np.ndarray:
+        """Of each example's variable."""
+        return (np.bincount(self.variable, self.is_zero) / np.maximum(np.bincount(self.variable), 1))[self.variable]
 
     @property
     def powers(self) -> np.ndarray:
         """Of the error in the loss. A quantity that is often zero has a median far below its mean, so it gets 2."""
-        return np.where(self.is_often_zero, 2.0, POWER)
+        return np.where(self.zero_shares > MAX_ZEROS, 2.0, POWER)
 
     @property
     def importance(self) -> np.ndarray:
@@ -157,9 +156,9 @@ def _lifts(examples: Examples, output: Output, weight: float, variables: int) ->
 
 
 def _dryings(examples: Examples, fills: np.ndarray, variables: int) -> list[Drying]:
-    """Only ordinary gaps are dried: where nothing near was read, the fill cannot tell dry from wet."""
+    """For variables whose median is zero. Only ordinary gaps are dried: in others, nothing tells dry from wet."""
     floor = examples.rows.floor
-    suits = examples.is_often_zero & (examples.rows.kind == ORDINARY) & ~examples.is_root
+    suits = (examples.zero_shares > 0.5) & (examples.rows.kind == ORDINARY) & ~examples.is_root
     dryings = [Drying()] * variables
     for variable in np.unique(examples.variable[suits]):
         members = suits & (examples.variable == variable)

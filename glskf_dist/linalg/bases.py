@@ -2,17 +2,19 @@
 
 import math
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import scipy.fft
 
-from glskf_dist.linalg.backend import Array, asarray_like, cosine_transform, from_device, namespace, on_host
+from glskf_dist.linalg.backend import Array, asarray_like, cosine_transform, from_device, namespace, on_host, pieces
 from glskf_dist.linalg.covariance import Dense, Matrix, Stationary, to_dense
 from glskf_dist.linalg.products import DenseProduct, ModeOperator, mode_product
-from glskf_dist.linalg.threads import matmul
+from glskf_dist.linalg.threads import in_parts, passes_of
 
 EIGEN_LIMIT = 640  # a longer axis must be stationary, and gets the cosine basis
 MIN_MIRRORED = 96  # on a shorter axis, folding the tensor costs more than half a GEMM saves
+SLAB_ENTRIES = 2**17
 ROUNDING = 3e-7  # by which the entries of a matrix that was stored as float32 can be off, over the largest
 
 
@@ -40,7 +42,7 @@ class Basis:
         self.device_vectors = namespace(like).asarray(self.vectors)
         self.operators: tuple[ModeOperator, ModeOperator]  # into the basis, and back
         if in_halves and on_host(like):
-            self.operators = _IntoHalves(self.vectors, like), _FromHalves(self.vectors, like)
+            self.operators = _Halves(self.vectors, like, back=False), _Halves(self.vectors, like, back=True)
         else:
             self.operators = DenseProduct(Dense(self.vectors.T), like), DenseProduct(Dense(self.vectors), like)
 
@@ -105,42 +107,46 @@ def _mirrored_eigenvectors(matrix: np.ndarray, like: Array) -> np.ndarray:
 def _times(matrix: np.ndarray, tensor: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """`matrix` times the middle one of three axes."""
     if tensor.shape[2] > 1:
-        return matmul(matrix, tensor, out)
-    return matmul(tensor[:, :, 0], matrix.T, None if out is None else out[:, :, 0])[:, :, None]
+        return np.matmul(matrix, tensor, out=out)
+    return np.matmul(tensor[:, :, 0], matrix.T, out=None if out is None else out[:, :, 0])[:, :, None]
 
 
-class _IntoHalves:
-    """The rotation into even and odd vectors, by two GEMMs of half the size on the folded tensor."""
+class _Halves:
+    """The rotation into even and odd vectors, or `back`, by two GEMMs of half the size on the folded tensor."""
 
-    def __init__(self, vectors: np.ndarray, like: np.ndarray) -> None:
+    def __init__(self, vectors: np.ndarray, like: np.ndarray, back: bool) -> None:
         size = len(vectors)
-        evens = (size + 1) // 2
-        self.even = np.array(vectors[:evens, :evens].T, like.dtype, order="C")
-        self.even[:, size // 2 :] /= 2  # the middle index is added to itself
-        self.odd = np.array(vectors[: size // 2, evens:].T, like.dtype, order="C")
+        self.back = back
+        self.evens = (size + 1) // 2
+        self.even = np.array(vectors[: self.evens, : self.evens], like.dtype)
+        self.odd = np.array(vectors[: self.evens, self.evens :], like.dtype)
+        if not back:
+            self.even[size // 2 :] /= 2  # the middle index is added to itself
+
+    def _rotate(self, tensor: np.ndarray, out: np.ndarray) -> None:
+        evens = self.evens
+        if self.back:
+            even = _times(self.even, tensor[:, :evens])
+            odd = _times(self.odd, tensor[:, evens:])
+            np.add(even, odd, out=out[:, :evens])
+            np.subtract(even, odd, out=out[:, ::-1][:, :evens])
+        else:
+            first = tensor[:, :evens]
+            mirror = tensor[:, ::-1][:, :evens]
+            _times(self.even.T, first + mirror, out[:, :evens])
+            _times(self.odd.T, first - mirror, out[:, evens:])
 
     def multiply(self, tensor: np.ndarray, out: np.ndarray) -> None:
-        evens = len(self.even)
-        odds = len(self.odd)
-        mirror = tensor[:, ::-1]
-        _times(self.even, tensor[:, :evens] + mirror[:, :evens], out[:, :evens])
-        _times(self.odd, tensor[:, :odds] - mirror[:, :odds], out[:, evens:])
+        """It goes by slabs whose folded halves stay in the cache, and which do not depend on the number of threads."""
+        before, size, after = tensor.shape
+        fibres = SLAB_ENTRIES // size
+        slabs = list(product(pieces(before, fibres // after), [slice(None)], pieces(after, fibres)))
 
+        def rotate_slabs(part: int, parts: int) -> None:
+            for slab in slabs[part::parts]:
+                self._rotate(tensor[slab], out[slab])
 
-class _FromHalves:
-    """The inverse of `_IntoHalves`."""
-
-    def __init__(self, vectors: np.ndarray, like: np.ndarray) -> None:
-        evens = (len(vectors) + 1) // 2
-        self.even = np.array(vectors[:evens, :evens], like.dtype, order="C")
-        self.odd = np.array(vectors[:evens, evens:], like.dtype, order="C")
-
-    def multiply(self, tensor: np.ndarray, out: np.ndarray) -> None:
-        evens = len(self.even)
-        even = _times(self.even, tensor[:, :evens])
-        odd = _times(self.odd, tensor[:, evens:])
-        np.add(even, odd, out=out[:, :evens])
-        np.subtract(even, odd, out=out[:, ::-1][:, :evens])
+        in_parts(tensor.size * passes_of(size), rotate_slabs)
 
 
 def _oriented(vectors: np.ndarray) -> np.ndarray:
