@@ -135,10 +135,13 @@ class Fitted:
         errors = [draw.astype(fill.dtype).rechunk(fill.chunks) for draw in self._draw_errors()]
         if baseline is None:
             return [fill + error * self.units.scale for error in errors]
+        correction = self.model.config.model.correction
+        if correction and baseline.seasons:  # Its factor was measured on series that have readings.
+            is_dark = baseline.seasons.readings[..., None] == 0
+            errors = [error * np.where(is_dark, correction.variance**-0.5, 1).astype(fill.dtype) for error in errors]
         errors = [in_data_units(error, baseline, centred=False) for error in errors]
         floor = baseline.levels.floor.astype(fill.dtype)
         draws = [da.maximum(fill + error, floor) for error in errors]
-        correction = self.model.config.model.correction
         is_count = (baseline.levels.multiplies > 0) & np.isfinite(floor)
         if not (draws and correction and correction.modes and is_count.any()):
             return draws

@@ -22,7 +22,8 @@ class Model:
 
     Attributes:
         config: Every setting used, with nothing left open: `impute(data, model.config)` runs no search.
-        factors: Mode name -> factor matrix of shape (length, rank). The global part is `mean` plus their CP product.
+        factors: Mode name -> factor matrix of shape (length, rank). With a model of your own, the global part is
+            `mean` plus their CP product.
         mean: The mean of the observed values.
         history: One row for each sweep.
         trials: One row for each setting that the search scored on held-out observations.

@@ -88,10 +88,7 @@ def test_draws_keep_the_readings_and_scatter_around_the_fill(result):
     assert departures.mean(axis=0).std() < 1.5 * departures.std() / np.sqrt(20)
 
 
-TOO_WIDE = pytest.mark.xfail(reason="one factor scales all draws, and leaves those of dead sensors 1.4 times too wide")
-
-
-@pytest.mark.parametrize("kind", [pytest.param(kind, marks=TOO_WIDE if "dead" in kind else ()) for kind in KINDS])
+@pytest.mark.parametrize("kind", KINDS)
 def test_draws_depart_from_the_fill_as_the_truth_does(result, kind):
     drawn, true = ((array - result["filled"]).to_numpy() for array in (result["draws"], TRUTH))
     where = only(kind)
