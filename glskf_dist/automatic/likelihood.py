@@ -325,7 +325,7 @@ class CovarianceEstimator:
         for mode in range(1, len(shape)) if not self.only_coupled else ():
             spectrum = spectra[mode - 1]
             if term == 0 and self._may_leave_dictionary(mode):
-                vectors = model.bases[mode - 1].device_vectors
+                vectors = model.bases[mode - 1].vectors
                 vectors = vectors / asarray_like(np.sqrt(spectrum), vectors)
                 moments = (
                     unfolding(row.reshape(shape), mode) @ unfolding(image.reshape(shape), mode).T

@@ -19,6 +19,7 @@ MAX_EXTRA_RANK = 0.03  # by which few clusters of errors may raise a quantile
 MAX_OPTIMISM = 1.2  # by which the errors of readings that the covariance has seen can be too small
 TRUSTS = (1.0, 0.7, 0.4, 0.1)  # in the sides that the network has learned
 SLOPES = (0.25, 0.15, 0.35, 0.45)  # of the log of the sides in that of the depth; a random walk has 0.5
+TIE = 0.003  # of the loss. Choices so close to the best are averaged with it, so that rounding cannot decide.
 JUDGED_ERRORS = 40_000
 WEIGHTS = (0.5, 0.75, 1.0)  # of the correction
 STRETCHES = 16
@@ -182,7 +183,10 @@ def _best_sides(network: Network, rows: Rows, output: Output, errors: np.ndarray
             excess[members] -= np.quantile(excess[members], USUAL_COVERAGE)
         return float(np.mean(excess * (USUAL_COVERAGE - (excess < 0))))
 
-    return network.with_sides(*min(itertools.product(TRUSTS, SLOPES), key=pinball_loss))
+    choices = list(itertools.product(TRUSTS, SLOPES))
+    losses = np.array(list(map(pinball_loss, choices)))
+    weights = np.exp((losses.min() - losses) / (TIE * losses.min() + 1e-30))
+    return network.with_sides(*np.average(choices, axis=0, weights=weights))
 
 
 def _usual_quantile(ratios: np.ndarray, clusters: np.ndarray) -> float:

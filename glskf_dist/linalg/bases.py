@@ -38,8 +38,8 @@ class Basis:
             return
         dense = to_dense(matrix)
         in_halves = self.size >= MIN_MIRRORED and is_mirrored(dense)
-        self.vectors = _oriented(_mirrored_eigenvectors(dense, like) if in_halves else _eigenvectors(dense, like))
-        self.device_vectors = namespace(like).asarray(self.vectors)
+        eigenvectors = _mirrored_eigenvectors if in_halves else _eigenvectors
+        self.vectors = _oriented(eigenvectors(namespace(like).asarray(dense)))  # as columns, on the device of `like`
         self.operators: tuple[ModeOperator, ModeOperator]  # into the basis, and back
         if in_halves and on_host(like):
             self.operators = _Halves(self.vectors, like, back=False), _Halves(self.vectors, like, back=True)
@@ -49,9 +49,9 @@ class Basis:
     @cached_property
     def _autocorrelations(self) -> Array:
         """For each vector, the sum of the products of its entries that lie each lag apart, in both directions."""
-        fft = namespace(self.device_vectors).fft
+        fft = namespace(self.vectors).fft
         length = scipy.fft.next_fast_len(2 * self.size, real=True)
-        sums = fft.irfft(abs(fft.rfft(self.device_vectors.T, n=length)) ** 2, n=length)[:, : self.size]
+        sums = fft.irfft(abs(fft.rfft(self.vectors.T, n=length)) ** 2, n=length)[:, : self.size]
         sums[:, 1:] *= 2
         return sums
 
@@ -60,7 +60,7 @@ class Basis:
         if self.is_cosine:
             assert isinstance(matrix, Stationary)
             return np.maximum(_cosine_diagonal(matrix), 0.0)
-        vectors = self.device_vectors
+        vectors = self.vectors
         dense = to_dense(matrix)
         if is_toeplitz(dense):
             diagonal = self._autocorrelations @ asarray_like(dense[0], vectors)
@@ -68,11 +68,11 @@ class Basis:
             diagonal = (asarray_like(dense, vectors) @ vectors * vectors).sum(axis=0)
         return np.maximum(from_device(diagonal), 0.0)
 
-    def rows(self, positions: np.ndarray) -> np.ndarray:
+    def rows(self, positions: Array) -> Array:
         """Some rows of the matrix whose columns are the basis."""
         if not self.is_cosine:
             return self.vectors[positions]
-        return cosine_transform((positions[:, None] == np.arange(self.size)).astype(float), 1)
+        return cosine_transform((positions[:, None] == namespace(positions).arange(self.size)).astype(float), 1)
 
     def rotate(self, tensor: Array, axis: int, back: bool) -> Array:
         """`tensor` with one axis in this basis, or `back` from it."""
@@ -83,22 +83,20 @@ class Basis:
         return mode_product(self.operators[back], tensor, axis)
 
 
-def _eigenvectors(matrix: np.ndarray, like: Array) -> np.ndarray:
-    """The eigenvectors as columns, found on the device of `like`."""
-    xp = namespace(like)
-    return from_device(xp.linalg.eigh(xp.asarray(matrix))[1])
+def _eigenvectors(matrix: Array) -> Array:
+    return namespace(matrix).linalg.eigh(matrix)[1]
 
 
-def _mirrored_eigenvectors(matrix: np.ndarray, like: Array) -> np.ndarray:
+def _mirrored_eigenvectors(matrix: Array) -> Array:
     """Those of a mirrored matrix, from two problems of half its size: first the even ones, and then the odd ones."""
     size = len(matrix)
     evens = (size + 1) // 2
-    vectors = np.zeros((size, size))
+    vectors = namespace(matrix).zeros_like(matrix)
     for sign, count, columns in ((1, evens, vectors[:, :evens]), (-1, size // 2, vectors[:, evens:])):
         # The middle index of an odd size is its own mirror image, and so is counted twice.
-        weights = np.where(2 * np.arange(count) == size - 1, math.sqrt(0.5), 1)
-        folded = (matrix[:count, :count] + sign * matrix[:count, ::-1][:, :count]) * np.outer(weights, weights)
-        half = _eigenvectors(folded, like) * (math.sqrt(0.5) * weights[:, None])
+        weights = asarray_like(np.where(2 * np.arange(count) == size - 1, math.sqrt(0.5), 1), matrix)
+        folded = (matrix[:count, :count] + sign * matrix[:count, ::-1][:, :count]) * weights * weights[:, None]
+        half = _eigenvectors(folded) * (math.sqrt(0.5) * weights[:, None])
         columns[:count] = half
         columns[::-1][:count] += sign * half
     return vectors
@@ -149,12 +147,13 @@ class _Halves:
         in_parts(tensor.size * passes_of(size), rotate_slabs)
 
 
-def _oriented(vectors: np.ndarray) -> np.ndarray:
+def _oriented(vectors: Array) -> Array:
     """The columns, each with the sign that points it along one fixed vector of no symmetry.
 
     LAPACK's signs can flip with the last digit of a matrix, and the same noise would then give another draw.
     """
-    return vectors * np.where(np.cos(np.arange(len(vectors)) ** 1.5) @ vectors < 0, -1.0, 1.0)
+    guide = asarray_like(np.cos(np.arange(len(vectors)) ** 1.5), vectors)
+    return vectors * namespace(vectors).where(guide @ vectors < 0, -1.0, 1.0)
 
 
 def _cosine_diagonal(covariance: Stationary) -> np.ndarray:

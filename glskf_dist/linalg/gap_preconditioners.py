@@ -61,7 +61,7 @@ def _runs(missing: Array) -> tuple[Array, Array, Array]:
 def _inverse_root(basis: Basis, spectrum: np.ndarray, positions: np.ndarray, like: Array) -> Array:
     """The inverse Cholesky factor of the matrix with this `spectrum`, on `positions` of the axis."""
     xp = namespace(like)
-    rows = xp.asarray(basis.rows(positions) * np.sqrt(spectrum))
+    rows = basis.rows(xp.asarray(positions)) * xp.asarray(np.sqrt(spectrum))
     block = rows @ rows.T + 1e-6 * xp.eye(len(rows))
     return invert_lower(xp.linalg.cholesky(block)).astype(like.dtype)
 

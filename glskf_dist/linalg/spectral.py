@@ -16,7 +16,7 @@ import numpy as np
 from glskf_dist.linalg.backend import (
     Array,
     asarray_like,
-    from_device,
+    dot,
     invert_lower,
     namespace,
     on_host,
@@ -248,8 +248,7 @@ def _basis_of(matrices: Sequence[Matrix], weights: np.ndarray, like: Array) -> t
 
 def _off_diagonal(matrix: Matrix, basis: Basis) -> float:
     """The root mean square length of a row of the correlations that a matrix keeps in `basis`."""
-    vectors = basis.device_vectors
-    rotated = from_device(vectors.T @ asarray_like(to_dense(matrix), vectors) @ vectors)
-    std = np.sqrt(np.abs(rotated.diagonal()) + 1e-3 * rotated.diagonal().mean() + 1e-30)
-    np.fill_diagonal(rotated, 0.0)
-    return float(np.linalg.norm(rotated / np.outer(std, std))) / math.sqrt(len(std))
+    rotated = basis.vectors.T @ asarray_like(to_dense(matrix), basis.vectors) @ basis.vectors
+    std = (abs(rotated.diagonal()) + 1e-3 * rotated.diagonal().mean() + 1e-30) ** 0.5
+    correlations = rotated / std / std[:, None] * (1 - namespace(rotated).eye(len(std)))
+    return math.sqrt(dot(correlations, correlations) / len(std))

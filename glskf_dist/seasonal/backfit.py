@@ -23,12 +23,10 @@ MAX_LOG_STEP = 1.5
 
 def _penalties(estimates: Array, readings: Array, bands: np.ndarray) -> np.ndarray:
     """Noise over signal for each function, from two halves' estimates. Both arguments are (2, functions, series)."""
-    estimates = from_device(estimates)
-    readings = from_device(readings)
-    weights = readings[0] * readings[1] / np.maximum(readings.sum(axis=0), 1e-9)
+    weights = readings[0] * readings[1] / namespace(readings).maximum(readings.sum(axis=0), 1e-9)
 
-    def by_band(values: np.ndarray) -> np.ndarray:
-        return np.bincount(bands, values.sum(axis=1))[bands]
+    def by_band(values: Array) -> np.ndarray:
+        return np.bincount(bands, from_device(values.sum(axis=1)))[bands]
 
     weight = np.maximum(by_band(weights), 1e-9)
     squared_differences = by_band(weights * (estimates[0] - estimates[1]) ** 2)

@@ -83,6 +83,10 @@ def test_device_gives_the_answer_of_the_cpu_and_returns_little_but_the_result(ca
     result_bytes = 4 * reference["filled"].size
     if case == "automatic":  # each day is solved with a margin of 12 steps on either side of its 48
         result_bytes *= 72 / 48
+        # For each gap: three outputs of two networks, and its depth, scale, floor and kind. Then the seasons.
+        gaps = np.count_nonzero(reference["upper"] > reference["lower"])
+        result_bytes += (4 * (6 + 3) + 8) * gaps + 2 * 4 * 48 * reference.sizes["sensor"]
+        result_bytes += 5 * 2 * 4 * 4 * 48  # four sums over each function, for two penalties in each of five rounds
     assert 0 < ledger["to host"] - result_bytes < 2000 * reference.attrs["sweeps"] + 6000
 
 
