@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -243,6 +243,21 @@ def _best_rank(first: Candidate, ranks: Sequence[int], validation: _Validation) 
     return best[:2]
 
 
+def _first_examples(
+    chosen: Candidate, estimate: np.ndarray | None, tiles: CanvasTiles, validation: _Validation
+) -> Examples:
+    """The examples of the first fold, and some real gaps, whose truth is NaN. `estimate` may be yet to come."""
+    if estimate is None:
+        estimate = chosen.fork().estimate()
+        validation.losses(chosen, estimate)
+    held = validation.held
+    share = tuning.JUDGED_GAPS / max(np.count_nonzero(tiles.wanted), 1)
+    asked = held | tiles.wanted & (np.random.default_rng(0).random(held.shape, np.float32) < share)
+    clusters = np.zeros(np.count_nonzero(asked), int)
+    clusters[held[asked]] = validation.clusters
+    return chosen.examples(estimate, tiles.values, asked, clusters)
+
+
 def _more_examples(chosen: Candidate, tiles: CanvasTiles, fold: Fold, number: int) -> Examples:
     """Examples under other gaps. The covariance has seen their readings, so they only train the network."""
     context = chosen.context
@@ -289,28 +304,22 @@ def search(
     ranks = (0,) if first.baselines[0].seasons or on_tracks else (0, *tuning.RANKS)
     ranks = ranks if config.model.rank is None else (config.model.rank,)
     chosen, estimate = (first, None) if ranks == (0,) else _best_rank(first, ranks, validation)
-
-    def first_examples() -> Examples:
-        found = estimate
-        if found is None:
-            found = chosen.fork().estimate()
-            validation.losses(chosen, found)
-        return chosen.examples(found, tiles.values, held, validation.clusters)
-
-    steps_of_folds: list[Callable[[], Examples]] = [first_examples]
-    steps_of_folds += [partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)]
-    parts = side_by_side(steps_of_folds)
+    jobs = [partial(_first_examples, chosen, estimate, tiles, validation)]
+    jobs += [partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)]
+    with_gaps, *more = side_by_side(jobs)
+    gaps = with_gaps.take(np.isnan(with_gaps.truth))
+    unseen = with_gaps.take(~np.isnan(with_gaps.truth))
 
     def train() -> Calibration:
         variables = int(context.variables.max()) + 1
         settings = config.search.correct is not False, config.solver.seed, config.solver.device
-        return calibrate(Examples.joined(parts), len(parts[0].truth), variables, *settings)
+        return calibrate(Examples.joined([unseen, *more]), gaps, len(unseen.truth), variables, *settings)
 
     def finish() -> float:
         simulated = context.to_canvas(context.from_estimator(chosen.estimator.expected_errors(chosen.residuals)))
         chosen.baselines = [replace(baseline, seasonal=seasonal) for baseline in baselines]
         chosen.fit_global_part(tiles).learn(0 if on_tracks else tuning.LAST_STEPS)
-        return _variance_ratio(parts[0], simulated[held])
+        return _variance_ratio(unseen, simulated[held])
 
     calibration, variance = both(train, finish)
     log.info("search: the correction removes %.1f%% of the held-out loss", 100 * calibration.gain)

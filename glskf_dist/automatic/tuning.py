@@ -5,6 +5,7 @@
 # they are, and a large one gives the network hard examples.
 HELD_OUT = (0.1, 0.2, 0.1, 0.2, 0.1)
 ENOUGH_EXAMPLES = 160_000  # held-out readings, beyond which the network gains little
+JUDGED_GAPS = 20_000  # real gaps, on which the totals of the fills are kept: a mean of so many errs by under 1%
 MISFIT = 0.3  # the usual logarithm of the ratio between the variance of real errors and that of simulated ones
 
 # Steps of the likelihood. Each solves for the gaps of the sample and of one simulated tensor.

@@ -22,6 +22,7 @@ TAIL = 0.05  # the probability beyond each side that is trained for
 POWER = 1.15  # of the error in the loss: between the absolute and the squared error, since users go by either
 SOFTNESS = 0.1  # of the usual error: below it the loss is quadratic
 MAX_LOG_SIDE = 8.0
+MIN_SIDE = 0.1  # of the usual error. Where fill and truth both lie on the floor, a side would else shrink without end.
 BATCH = 512
 MIN_BATCH = 64
 EPOCHS = 12
@@ -161,8 +162,8 @@ def _loss_gradient(outputs: Array, rows: Array) -> Array:
     gradient[:, 0] = weights * errors * (errors * errors + SOFTNESS**2) ** (powers / 2 - 1)
     # The pinball loss over the side's own length, so that narrow intervals are learned as well as wide ones.
     sides = xp.exp(xp.minimum(outputs[:, 1:] + widening[:, None], MAX_LOG_SIDE))
-    gradient[:, 1] = TAIL - (errors > sides[:, 0])
-    gradient[:, 2] = TAIL - (-errors > sides[:, 1])
+    gradient[:, 1] = TAIL - (xp.maximum(errors, MIN_SIDE) > sides[:, 0])
+    gradient[:, 2] = TAIL - (xp.maximum(-errors, MIN_SIDE) > sides[:, 1])
     gradient /= outputs.shape[2]
     return gradient
 

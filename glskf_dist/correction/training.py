@@ -24,8 +24,10 @@ JUDGED_ERRORS = 40_000
 WEIGHTS = (0.5, 0.75, 1.0)  # of the correction
 STRETCHES = 16
 MIN_ERRORS = 10
+MIN_GAPS = 100  # real ones of a kind, on which a total can be kept
 MIN_Z_SCORE = 2.0  # standard errors by which a richer model must win
 MIN_RELATIVE_GAIN = 0.005
+GAIN_BY_LUCK = 0.3  # over the effective number of clusters: with a few large ones, the standard error is itself a guess
 TOTAL_TOLERANCE = 0.01  # of the sum of the fills; to remove a smaller bias would only add to the typical error
 LIFT_STEPS = 3  # of Newton's method, on a function that is nearly linear
 MAX_LIFT = 0.5
@@ -78,6 +80,9 @@ class Examples(NamedTuple):
         values = square(self.centre + self.amplitude * standard.astype(float), self.is_root)
         return np.where(self.is_root, values / (2 * self._root_level()), values)
 
+    def take(self, chosen: np.ndarray) -> "Examples":
+        return Examples._make([Rows(*(part[chosen] for part in self.rows)), *(part[chosen] for part in self[1:])])
+
     @classmethod
     def joined(cls, parts: Sequence["Examples"]) -> "Examples":
         rows = Rows(*map(np.concatenate, zip(*(part.rows for part in parts), strict=True)))
@@ -115,7 +120,9 @@ def wins(losses: np.ndarray, rival: np.ndarray, clusters: np.ndarray) -> bool:
     gains = rival - losses
     by_cluster = np.bincount(clusters, gains - gains.mean())
     chance = MIN_Z_SCORE * float(np.linalg.norm(by_cluster))
-    return bool(len(np.unique(clusters)) > 2 and gains.sum() > max(chance, MIN_RELATIVE_GAIN * rival.sum()))
+    shares = np.bincount(clusters) / len(clusters)
+    least = max(MIN_RELATIVE_GAIN, GAIN_BY_LUCK * float(shares @ shares))
+    return bool(np.count_nonzero(shares) > 2 and gains.sum() > max(chance, least * rival.sum()))
 
 
 def _halves(clusters: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -147,7 +154,7 @@ def _lifts(examples: Examples, output: Output, weight: float, variables: int) ->
     # The mean of a square is the square of the mean plus the variance, which two points on either side show.
     errors = examples.truth - examples.estimate
     due = sums(examples.in_data(examples.estimate + errors) + examples.in_data(examples.estimate - errors)) / 2
-    slack = TOTAL_TOLERANCE * np.abs(due)
+    slack = TOTAL_TOLERANCE * np.abs(due) * (sums(examples.powers == 2) == 0)  # a squared error only gains without bias
     due = np.clip(total(lifts), due - slack, due + slack)
     for _ in range(LIFT_STEPS):
         found = total(lifts)
@@ -166,6 +173,19 @@ def _dryings(examples: Examples, fills: np.ndarray, variables: int) -> list[Dryi
         heights, truth = (values[members] - floor[members] for values in (fills, examples.truth))
         dryings[variable] = find_drying(heights, truth, examples.amplitude[members], examples.is_zero[members].mean())
     return dryings
+
+
+def _lifts_on_gaps(gaps: Examples, calibration: Calibration, variables: int, device: str) -> np.ndarray:
+    """The lifts, found anew on real gaps, which may be deeper than any that could be held out.
+
+    A root keeps its lift, which depends on the size of the errors. So does a dried variable, whose cut depends on it.
+    """
+    dried = [variable for variable, drying in enumerate(calibration.dryings) if drying.cut]
+    is_free = ~gaps.is_root & ~np.isin(gaps.variable, dried)
+    has_enough = np.bincount(gaps.groups[is_free], minlength=variables * KINDS) >= MIN_GAPS
+    output = calibration.network.predict(gaps.rows.features, device=device)
+    found = _lifts(gaps._replace(truth=gaps.estimate), output, calibration.weight, variables)
+    return np.where(has_enough, found, calibration.lifts)
 
 
 def _best_sides(network: Network, rows: Rows, output: Output, errors: np.ndarray) -> Network:
@@ -207,11 +227,18 @@ def _widths(ratios: np.ndarray, kinds: np.ndarray, clusters: np.ndarray) -> np.n
 
 
 def calibrate(
-    examples: Examples, unseen: int, variables: int, may_correct: bool, seed: int, device: str = "cpu"
+    examples: Examples,
+    gaps: Examples,
+    unseen: int,
+    variables: int,
+    may_correct: bool,
+    seed: int,
+    device: str = "cpu",
 ) -> Calibration:
     """Train the network, and judge each of its pair on the examples that the other was trained on.
 
     The covariance was learned without the first `unseen` examples. The others are many, but a little too easy.
+    `gaps` are some of the real gaps, which have no truth. The totals are kept on them.
     """
     rows, estimate = examples.rows, examples.estimate
     clusters = np.unique(examples.cluster, return_inverse=True)[1]
@@ -246,4 +273,5 @@ def calibrate(
     quantiles = np.quantile(ratios / widths[rows.kind], COVERAGES)
     quantiles /= np.interp(USUAL_COVERAGE, COVERAGES, quantiles) or 1
     dryings = _dryings(examples, fills[weight], variables) if may_correct else []
-    return Calibration(network, weight, lifts[weight], quantiles, widths, gain, dryings)
+    calibration = Calibration(network, weight, lifts[weight], quantiles, widths, gain, dryings)
+    return calibration._replace(lifts=_lifts_on_gaps(gaps, calibration, variables, device))

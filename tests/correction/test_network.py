@@ -22,7 +22,7 @@ def loss(layers, inputs, rows, errors):
     outputs = outputs_of(layers, inputs)
     total = weights * ((outputs[..., 0] - targets) ** 2 + nets.SOFTNESS**2) ** (powers / 2) / powers
     for side, beyond in ((1, errors), (2, -errors)):
-        excess = np.log(np.maximum(beyond, 1e-9)) - (outputs[..., side] + widening)
+        excess = np.log(np.maximum(beyond, nets.MIN_SIDE)) - (outputs[..., side] + widening)
         total += np.maximum((1 - nets.TAIL) * excess, -nets.TAIL * excess)
     return total.mean(axis=1).sum()
 
@@ -99,3 +99,15 @@ def test_text_gives_the_network_back_to_the_bit(network):
 def test_damaged_text_is_refused(network, damage):
     with pytest.raises(ValueError):
         Network.from_text(damage(network.to_text()))
+
+
+def test_sides_do_not_collapse_where_fill_and_truth_lie_on_the_floor():
+    features, _, targets = simulate(6000, 0)
+    is_dry = features[:, 4] > 0
+    targets = np.where(is_dry, 0, targets)
+    ones = np.ones(len(targets))
+    floors = np.where(is_dry, 0, -np.inf)
+    network = nets.train(features, targets, floors, ones, 2 * ones, np.arange(len(ones)) % 2, np.random.default_rng(0))
+    output = network.predict(features[features[:, 4] > 1])
+    assert np.median(output.below) > 0.5 * nets.MIN_SIDE * network.unit
+    assert np.median(output.above) > 0.5 * nets.MIN_SIDE * network.unit
