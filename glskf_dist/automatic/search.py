@@ -251,7 +251,7 @@ def _first_examples(
         estimate = chosen.fork().estimate()
         validation.losses(chosen, estimate)
     held = validation.held
-    share = tuning.JUDGED_GAPS / max(np.count_nonzero(tiles.wanted), 1)
+    share = tuning.JUDGED_GAPS / max(int(tiles.wanted.sum()), 1)
     asked = held | tiles.wanted & (np.random.default_rng(0).random(held.shape, np.float32) < share)
     clusters = np.zeros(np.count_nonzero(asked), int)
     clusters[held[asked]] = validation.clusters
