@@ -29,6 +29,7 @@ from glskf_dist.runtime.checkpoint import Checkpoint
 from glskf_dist.runtime.executor import Executor
 from glskf_dist.runtime.threads import own_threads
 from glskf_dist.screening import FLAG_MEANINGS, FLAG_VALUES, find_suspects, suspect_warning
+from glskf_dist.screening.thresholds import BLOCK_ENTRIES
 from glskf_dist.seasonal.baseline import Baseline
 from glskf_dist.seasonal.reductions import residuals
 from glskf_dist.solver.als import Solution, Sweep, solve
@@ -130,7 +131,8 @@ class Run:
             self.suspects = da.zeros(self.data.shape, chunks=lazy(self.data.data).chunks, dtype=np.int8)
         elif self.config.fill.suspect != "trust" and (is_automatic or self.config.fill.suspect):
             rechunk = partial(self.tile_store.rechunk, lasting=False)
-            flags = find_suspects(self.data, self.executor, earlier, rechunk)
+            executor = self.tile_store.on_threads(min(self.data.size, BLOCK_ENTRIES), "float32").executor
+            flags = find_suspects(self.data, executor, earlier, rechunk)
             self.suspects = self.tile_store.rechunk(flags, lazy(self.data.data).chunks)
 
     def warn_of_suspects(self, suspects: da.Array | None) -> None:

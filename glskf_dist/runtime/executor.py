@@ -95,7 +95,8 @@ class Executor:
         graph, keys = build(items, absorb=True)
         if len(graph) == len(keys) == 1:  # ordering a graph of one task takes as long as a small task does
             return (graph[keys[0]]({}),)
-        threads = min(self.threads, sum(outermost_function(task) is not None for task in graph.values()))
+        calls = sum(outermost_function(task) is not None for task in graph.values())
+        threads = min(self.threads, max(calls, len(keys)))  # a call that has absorbed its chunks is not counted
         if threads <= 1:
             return tuple(get_sync(graph, keys))
         with own_threads(), task_pool(threads) as pool:

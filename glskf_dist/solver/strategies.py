@@ -35,6 +35,7 @@ MAX_MISFIT = 0.02
 GAP_ACCURACY = 0.01  # of the start that it gives to CG on the readings
 POLISHING_STEPS = 30
 GAP_MARGIN = 10  # the error gathers in a few long outages, so its norm must be smaller for the same worst entry
+BROAD_MARGIN = 4  # where broad steps have removed much of that error first
 
 
 class PlainCG:
@@ -190,11 +191,12 @@ class ThroughGaps(PlainCG):
             return super().solve_tile(tile, targets, start, stale, tol, max_steps)
         observed = tile.weights > 0
         guess = targets if start is None else namespace(targets).where(observed, targets, start.values)
-        found = self.gaps.complete_exactly(self._to_front(guess), tol / GAP_MARGIN, max_steps, warm=start is not None)
+        margin = BROAD_MARGIN if self.gaps.cap else GAP_MARGIN
+        found = self.gaps.complete_exactly(self._to_front(guess), tol / margin, max_steps, warm=start is not None)
         dual = self._from_front(found.dual) * observed
         # R comes from the completed tensor: K_R z would multiply the dual's error by the largest eigenvalue.
         state = LocalState(dual, self._from_front(found.tensor) - self.system.gamma * dual)
-        return state, CGInfo(found.steps, found.residual * GAP_MARGIN)
+        return state, CGInfo(found.steps, found.residual * margin)
 
 
 Strategy = PlainCG | VecchiaCG | ThroughGaps
