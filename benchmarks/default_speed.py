@@ -1,8 +1,9 @@
 """Print the error and time of a run with no settings, beside release 0.1.0, boosted trees and DINEOF.
 
     python benchmarks/default_speed.py DATA
-    python benchmarks/default_speed.py DATA video-foreman --earlier FOLDER
+    python benchmarks/default_speed.py DATA video-foreman --repeats 1 --earlier FOLDER
 
+The default and release 0.1.0 take turns, and the median of their times counts. A peer runs once.
 Each fill runs alone, in a new process that may use every core. Release 0.1.0 is installed from this repository's
 history into a temporary folder, unless --earlier names a folder that holds its package `glskf_dist`.
 The exit status is 1 if the default is slower than that release on a case, or misses a target for the speed-up.
@@ -39,14 +40,19 @@ def cells(outcome: Outcome | None) -> str:
     return f"{outcome.error:.4g} in {outcome.seconds:.1f} s" if outcome else ""
 
 
-def run(folder: Path, names: Sequence[str], earlier: Path) -> dict[str, float]:
+def middle(outcomes: Sequence[Outcome]) -> Outcome:
+    return sorted(outcomes, key=lambda outcome: outcome.seconds)[len(outcomes) // 2]
+
+
+def run(folder: Path, names: Sequence[str], earlier: Path, repeats: int) -> dict[str, float]:
     """Print the table, and return the speed-up over the earlier release on each case."""
     speed_ups = {}
     print_header("Case", "Measure", DEFAULT, "Release 0.1.0", *PEERS, "Speed-up over 0.1.0", "Better and faster than")
     for name in names:
         case = LOADERS[name](folder)
-        ours = measure(folder, name, DEFAULT)
-        others = {"0.1.0": measure(folder, name, EARLIER, earlier)}
+        turns = [(measure(folder, name, DEFAULT), measure(folder, name, EARLIER, earlier)) for _ in range(repeats)]
+        ours, released = map(middle, zip(*turns, strict=True))
+        others = {"0.1.0": released}
         others |= {peer: measure(folder, name, peer) if peers.applies_to(case) else None for peer in PEERS}
         speed_ups[name] = others["0.1.0"].seconds / ours.seconds
         beaten = [
@@ -72,6 +78,7 @@ def meets_targets(speed_ups: Mapping[str, float]) -> bool:
 def main() -> int:
     parser = boards.parser_for(__doc__, default=CASES)
     parser.add_argument("--earlier", type=Path, metavar="FOLDER", help="a folder with the package of release 0.1.0")
+    parser.add_argument("--repeats", type=int, choices=(1, 3, 5), default=3, help="turns on each case (default: 3)")
     options = parser.parse_args()
     if options.earlier and not (options.earlier / "glskf_dist").is_dir():
         parser.error(f"{options.earlier} has no folder glskf_dist")
@@ -83,7 +90,7 @@ def main() -> int:
         earlier = (options.earlier or install_first_release(Path(scratch))).resolve()
         if not any(earlier.glob("glskf_dist/linalg/_loops.*[od]")):  # .so or .pyd
             print(f"{earlier} has no compiled loops, which slows that release down", file=sys.stderr)
-        return int(not meets_targets(run(options.data, names, earlier)))
+        return int(not meets_targets(run(options.data, names, earlier, options.repeats)))
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from glskf_dist.correction.network import POWER
 from glskf_dist.correction.partners import find_partners
 from glskf_dist.correction.training import Calibration, Examples, calibrate, gap_clusters, wins
 from glskf_dist.linalg.backend import from_device
-from glskf_dist.runtime.side_by_side import both, side_by_side
+from glskf_dist.runtime.side_by_side import gathered_beside, side_by_side
 from glskf_dist.seasonal.baseline import Baseline
 from glskf_dist.seasonal.levels import MIN_READINGS
 from glskf_dist.selection.cross_validation import predict
@@ -94,6 +94,10 @@ class Candidate:
         """The standardised fill of the tiles of the canvas."""
         completed = self.low_rank + self.estimator.predict(self.residuals, self.knots)
         return self.context.to_canvas(self.context.from_estimator(completed))
+
+    def expected_errors(self) -> np.ndarray:
+        """The errors that `estimate` would have on data that is simulated from the model."""
+        return self.context.to_canvas(self.context.from_estimator(self.estimator.expected_errors(self.residuals)))
 
     def errors(self, estimate: np.ndarray, truth: np.ndarray, held: np.ndarray) -> np.ndarray:
         """The errors of `estimate` on the `held` entries, each over the scale of its variable."""
@@ -304,27 +308,29 @@ def search(
     ranks = (0,) if first.baselines[0].seasons or on_tracks else (0, *tuning.RANKS)
     ranks = ranks if config.model.rank is None else (config.model.rank,)
     chosen, estimate = (first, None) if ranks == (0,) else _best_rank(first, ranks, validation)
+    final = chosen.fork()  # which goes on to learn from the held-out readings too
     jobs = [partial(_first_examples, chosen, estimate, tiles, validation)]
     jobs += [partial(_more_examples, chosen, tiles, fold, at) for at, fold in enumerate(folds[1:], 1)]
-    with_gaps, *more = side_by_side(jobs)
-    gaps = with_gaps.take(np.isnan(with_gaps.truth))
-    unseen = with_gaps.take(~np.isnan(with_gaps.truth))
 
-    def train() -> Calibration:
+    def train(parts: list[Examples]) -> tuple[Calibration, Examples]:
+        with_gaps, *more = parts
+        gaps = with_gaps.take(np.isnan(with_gaps.truth))
+        unseen = with_gaps.take(~np.isnan(with_gaps.truth))
         variables = int(context.variables.max()) + 1
         settings = config.search.correct is not False, config.solver.seed, config.solver.device
-        return calibrate(Examples.joined([unseen, *more]), gaps, len(unseen.truth), variables, *settings)
+        return calibrate(Examples.joined([unseen, *more]), gaps, len(unseen.truth), variables, *settings), unseen
 
-    def finish() -> float:
-        simulated = context.to_canvas(context.from_estimator(chosen.estimator.expected_errors(chosen.residuals)))
-        chosen.baselines = [replace(baseline, seasonal=seasonal) for baseline in baselines]
-        chosen.fit_global_part(tiles).learn(0 if on_tracks else tuning.LAST_STEPS)
-        return _variance_ratio(unseen, simulated[held])
+    def finish() -> np.ndarray:
+        simulated = final.expected_errors()
+        final.baselines = [replace(baseline, seasonal=seasonal) for baseline in baselines]
+        final.fit_global_part(tiles).learn(0 if on_tracks else tuning.LAST_STEPS)
+        return simulated
 
-    calibration, variance = both(train, finish)
+    (calibration, unseen), simulated = gathered_beside(jobs, train, finish)
     log.info("search: the correction removes %.1f%% of the held-out loss", 100 * calibration.gain)
-    estimator = chosen.estimator.without_sample()
-    return SearchResult(chosen.settings(), estimator, seasonal, calibration, variance, validation.trials)
+    variance = _variance_ratio(unseen, simulated[held])
+    estimator = final.estimator.without_sample()
+    return SearchResult(final.settings(), estimator, seasonal, calibration, variance, validation.trials)
 
 
 def learn_group(

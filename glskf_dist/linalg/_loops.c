@@ -4,6 +4,7 @@
  * Each function here checks that its buffers fit together, runs a loop from loops/, and returns False or None if not.
  */
 #include "loops/contraction.h"
+#include "loops/mirrors.h"
 #include "loops/modes.h"
 #include "loops/neighbours.h"
 #include "loops/planes.h"
@@ -56,6 +57,39 @@ static PyObject *mix(PyObject *module, PyObject *arguments) {
         Py_END_ALLOW_THREADS
     }
     RELEASE(tensor, matrix, out);
+    return PyBool_FromLong(fits);
+}
+
+static int holds_halves(Py_buffer whole, Py_buffer even, Py_buffer odd, Index size) {
+    return divides(FLOATS(whole), size, 1) && FLOATS(even) == FLOATS(whole) / size * ((size + 1) / 2) &&
+           odd.len == even.len;
+}
+
+static PyObject *split_mirrored(PyObject *module, PyObject *arguments) {
+    Py_buffer whole, even, odd;
+    Index size;
+    if (!PyArg_ParseTuple(arguments, "y*w*w*n", &whole, &even, &odd, &size)) return NULL;
+    int fits = holds_halves(whole, even, odd, size);
+    if (fits) {
+        Py_BEGIN_ALLOW_THREADS
+        split_rows(whole.buf, even.buf, odd.buf, FLOATS(whole) / size, size);
+        Py_END_ALLOW_THREADS
+    }
+    RELEASE(whole, even, odd);
+    return PyBool_FromLong(fits);
+}
+
+static PyObject *join_mirrored(PyObject *module, PyObject *arguments) {
+    Py_buffer whole, even, odd;
+    Index size;
+    if (!PyArg_ParseTuple(arguments, "w*y*y*n", &whole, &even, &odd, &size)) return NULL;
+    int fits = holds_halves(whole, even, odd, size);
+    if (fits) {
+        Py_BEGIN_ALLOW_THREADS
+        join_rows(whole.buf, even.buf, odd.buf, FLOATS(whole) / size, size);
+        Py_END_ALLOW_THREADS
+    }
+    RELEASE(whole, even, odd);
     return PyBool_FromLong(fits);
 }
 
@@ -248,6 +282,8 @@ static PyObject *gram_by_diagonals(PyObject *module, PyObject *arguments) {
 static PyMethodDef functions[] = {
     {"convolve", convolve, METH_VARARGS},
     {"mix", mix, METH_VARARGS},
+    {"split_mirrored", split_mirrored, METH_VARARGS},
+    {"join_mirrored", join_mirrored, METH_VARARGS},
     {"contract", contract, METH_VARARGS},
     {"pad", pad, METH_VARARGS},
     {"pad_and_mix", pad_and_mix, METH_VARARGS},

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 import scipy.fft
 
+from glskf_dist.linalg import compiled
 from glskf_dist.linalg.backend import Array, asarray_like, cosine_transform, from_device, namespace, on_host, pieces
 from glskf_dist.linalg.covariance import Dense, Matrix, Stationary, to_dense
 from glskf_dist.linalg.products import DenseProduct, ModeOperator, mode_product
@@ -126,13 +127,16 @@ class _Halves:
         if self.back:
             even = _times(self.even, tensor[:, :evens])
             odd = _times(self.odd, tensor[:, evens:])
-            np.add(even, odd, out=out[:, :evens])
-            np.subtract(even, odd, out=out[:, ::-1][:, :evens])
+            if not compiled.join_mirrored(even, odd, out):
+                np.add(even, odd, out=out[:, :evens])
+                np.subtract(even, odd, out=out[:, ::-1][:, :evens])
         else:
-            first = tensor[:, :evens]
-            mirror = tensor[:, ::-1][:, :evens]
-            _times(self.even.T, first + mirror, out[:, :evens])
-            _times(self.odd.T, first - mirror, out[:, evens:])
+            even, odd = np.empty((2, len(tensor), evens, tensor.shape[2]), tensor.dtype)
+            if not compiled.split_mirrored(tensor, even, odd):
+                np.add(tensor[:, :evens], tensor[:, ::-1][:, :evens], out=even)
+                np.subtract(tensor[:, :evens], tensor[:, ::-1][:, :evens], out=odd)
+            _times(self.even.T, even, out[:, :evens])
+            _times(self.odd.T, odd, out[:, evens:])
 
     def multiply(self, tensor: np.ndarray, out: np.ndarray) -> None:
         """It goes by slabs whose folded halves stay in the cache, and which do not depend on the number of threads."""

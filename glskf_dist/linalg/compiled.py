@@ -57,6 +57,18 @@ def mix(tensor: Array, matrix: Array, out: Array) -> bool:
     return fits and loops.mix(tensor, np.ascontiguousarray(matrix, dtype=np.float32), out, *tensor.shape[1:])
 
 
+def split_mirrored(tensor: Array, even: Array, odd: Array) -> bool:
+    """Put the first half of the middle of three axes, plus and minus its mirror image, into `even` and `odd`."""
+    return (
+        tensor.shape[2] == 1 and suits(tensor, even, odd) and loops.split_mirrored(tensor, even, odd, tensor.shape[1])
+    )
+
+
+def join_mirrored(even: Array, odd: Array, out: Array) -> bool:
+    """Begin the middle of the three axes of `out` with `even + odd`, and end it with `even - odd` in reverse."""
+    return out.shape[2] == 1 and suits(even, odd, out) and loops.join_mirrored(out, even, odd, out.shape[1])
+
+
 def combine(target: Array, own: Scalar, scale: Scalar, other: Array) -> float | None:
     """Set `target` to `own` times itself plus `scale` times `other`, and return its squared norm."""
     return loops.combine(target, own, scale, other) if suits(target, other) else None

@@ -19,6 +19,7 @@ from glskf_dist.linalg.spectral import SpectralCovariance
 
 MIN_RUN = 4  # a shorter run is left to point Jacobi
 MAX_RUN = 512  # a longer run is solved in pieces
+COMMON_SHARE = 0.04  # of the gaps, from which the runs of one length are worth an inverse of their own
 EMPTY_SHARE = 0.05  # of the gaps, which may lie in holes that are larger than `hole_size`
 
 
@@ -66,8 +67,8 @@ def _inverse_root(basis: Basis, spectrum: np.ndarray, positions: np.ndarray, lik
     return invert_lower(xp.linalg.cholesky(block)).astype(like.dtype)
 
 
-class _WholeFibres(NamedTuple):
-    """Runs that span their axis. `members` has a row for each, with the numbers of its gaps."""
+class _EqualRuns(NamedTuple):
+    """Runs of one length, which need no padding. `members` has a row for each, with the numbers of its gaps."""
 
     members: Array
     inverse: Array
@@ -90,7 +91,7 @@ class _PaddedRuns(NamedTuple):
         out[self.targets] = ((residual.take(self.sources) @ self.root.T * self.inside) @ self.root).take(self.kept)
 
 
-_Batch = _WholeFibres | _PaddedRuns
+_Batch = _EqualRuns | _PaddedRuns
 
 
 class RunSolver:
@@ -117,38 +118,36 @@ class RunSolver:
         numbers = xp.full(model.shape, -1, dtype=np.int32)
         numbers.reshape(-1)[gaps] = xp.arange(len(gaps), dtype=np.int32)
         numbers = xp.moveaxis(numbers, axis, -1).reshape(-1, size)
-        missing = numbers >= 0
-        whole = xp.flatnonzero(missing.all(axis=1)) if MIN_RUN <= size <= MAX_RUN else ()
-        if len(whole):
-            root = _inverse_root(model.bases[axis - 1], spectrum, np.arange(size), model.total)
-            yield _WholeFibres(numbers[whole].astype(int), root.T @ root)
-            missing[whole] = False
-        rows, starts, lengths = _runs(missing)
+        rows, starts, lengths = _runs(numbers >= 0)
         if not len(rows):
             return
         # A run at either end of the axis is held on one side only, and is read from the free side.
         sides = xp.where(starts == 0, 0, xp.where(starts + lengths == size, 1, 2))
-        widths = xp.minimum(2 ** xp.ceil(xp.log2(xp.maximum(lengths, 8))).astype(int), size)
-        for side in from_device(xp.unique(sides)).tolist():
-            present = from_device(xp.unique(widths[sides == side])).tolist()
-            most = present[-1]
+        kinds = sides * (MAX_RUN + 1) + lengths
+        present, counts = xp.unique(kinds, return_counts=True)
+        side_of, length_of = np.divmod(from_device(present), MAX_RUN + 1)
+        width_of = np.minimum(2 ** np.ceil(np.log2(np.maximum(length_of, 8))).astype(int), size)
+        # A batch has a key: the width of its runs if they are padded, and else minus their length.
+        key_of = np.where(from_device(counts) * length_of >= COMMON_SHARE * len(gaps), -length_of, width_of)
+        keys = xp.asarray(key_of).take(xp.searchsorted(present, kinds))
+        for side in np.unique(side_of).tolist():
+            most = int(width_of[side_of == side].max())
             positions = np.arange(most) + ((size - most) // 2 if side == 2 else 0)
             positions = size - 1 - positions if side == 1 else positions
-            root = _inverse_root(model.bases[axis - 1], spectrum, positions, model.total)
-            for width in present:
-                chosen = xp.flatnonzero((sides == side) & (widths == width))
-                steps = xp.arange(width)
+            whole_root = _inverse_root(model.bases[axis - 1], spectrum, positions, model.total)
+            for key in np.unique(key_of[side_of == side]).tolist():
+                chosen = xp.flatnonzero((sides == side) & (keys == key))
+                steps = xp.arange(abs(key))
                 inside = steps < lengths[chosen][:, None]
                 places = size - 1 - steps if side == 1 else starts[chosen][:, None] + steps
                 members = numbers[rows[chosen][:, None], xp.where(inside, places, 0)].astype(int)
-                kept = xp.flatnonzero(inside)
-                yield _PaddedRuns(
-                    xp.where(inside, members, 0),
-                    inside.astype(root.dtype),
-                    kept,
-                    members.take(kept),
-                    xp.ascontiguousarray(root[:width, :width]),
-                )
+                root = xp.ascontiguousarray(whole_root[: len(steps), : len(steps)])
+                if key < 0:
+                    yield _EqualRuns(members, root.T @ root)
+                else:
+                    kept = xp.flatnonzero(inside)
+                    sources = xp.where(inside, members, 0)
+                    yield _PaddedRuns(sources, inside.astype(root.dtype), kept, members.take(kept), root)
 
     def __call__(self, residual: Array) -> Array:
         out = residual.copy()

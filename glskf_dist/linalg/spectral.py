@@ -35,20 +35,30 @@ MAX_REFINEMENTS = 50
 REFINEMENTS_PER_SYNC = 2  # most solves take only a few
 
 
+def _nearest(points: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """For each point, the number of its nearest mean, counting only the means that some point is nearest to."""
+    distances = points @ (-2 * means.T)
+    distances += (means**2).sum(axis=1)
+    nearest = distances.argmin(axis=1)
+    return (np.cumsum(np.bincount(nearest) > 0) - 1)[nearest]
+
+
 def _group_mixes(shares: np.ndarray) -> np.ndarray:
     """A label for each row of `shares`: a few rounds of k-means from far-apart rows."""
     points = np.log(shares + 3e-3).astype(np.float32)
     some = points[:: len(points) // 20_000 + 1]
+    by_term = some.T.copy()  # NumPy sums long rows far faster than short ones
     centres = [points[-1]]
-    distance = ((some - points[-1]) ** 2).sum(axis=1)
+    distance = ((by_term - centres[-1][:, None]) ** 2).sum(axis=0)
     while len(centres) < MIXES and distance.max() > 1e-6:
         centres.append(some[distance.argmax()])
-        distance = np.minimum(distance, ((some - centres[-1]) ** 2).sum(axis=1))
+        distance = np.minimum(distance, ((by_term - centres[-1][:, None]) ** 2).sum(axis=0))
     means = np.array(centres)
     for _ in range(3):
-        labels = ((means**2).sum(axis=1) - 2 * some @ means.T).argmin(axis=1)
-        means = np.array([some[labels == label].mean(axis=0) for label in np.unique(labels)])
-    return np.unique(((means**2).sum(axis=1) - 2 * points @ means.T).argmin(axis=1), return_inverse=True)[1]
+        labels = _nearest(some, means)
+        sums = np.transpose([np.bincount(labels, row) for row in by_term])
+        means = (sums / np.bincount(labels)[:, None]).astype(np.float32)
+    return _nearest(points, means)
 
 
 def _factorise(mixes: np.ndarray, matrices: np.ndarray, like: Array) -> tuple[list[Array], list[Array]]:

@@ -1,16 +1,19 @@
 """Sharing one long loop or matrix product among threads that sleep while they wait, unlike those of BLAS."""
 
+import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
 
 from glskf_dist.linalg.backend import Array, namespace, on_host
 
-ENTRIES_PER_THREAD = 2**21  # a pass over fewer is too short to repay the thread's start
+ENTRIES_PER_THREAD = 2**21  # a pass over fewer is too short to repay the waking of a thread
 MULTIPLY_ADDS_A_PASS = 10
+MAX_HELPERS = 2**16  # in effect no limit: a job that waits for its own jobs must never leave them without a thread
 
 Result = TypeVar("Result")
 
@@ -22,6 +25,21 @@ class _Allowance(threading.local):
 
 # The threads that the calling thread's work may take. `runtime.threads` sets it for a run; outside one it is None.
 allowance = _Allowance()
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Threads that start on demand and then stay, since a start costs as much as a product. A fork gets its own."""
+    return ThreadPoolExecutor(MAX_HELPERS, "glskf-helper")
+
+
+def at_once(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The results of `jobs`, each on its own thread. The first runs on the caller's, and none outlasts the call."""
+    others = [_helpers(os.getpid()).submit(job) for job in jobs[1:]]
+    try:
+        return [jobs[0](), *(other.result() for other in others)]
+    finally:
+        wait(others)
 
 
 def thread_count(entries: int) -> int:
@@ -38,9 +56,7 @@ def in_parts(entries: int, loop: Callable[..., Result], *arguments: object) -> l
     parts = thread_count(entries)
     if parts == 1:
         return [loop(*arguments, 0, 1)]
-    with ThreadPoolExecutor(parts - 1) as pool:
-        others = [pool.submit(loop, *arguments, part, parts) for part in range(1, parts)]
-        return [loop(*arguments, 0, parts), *(other.result() for other in others)]
+    return at_once([partial(loop, *arguments, part, parts) for part in range(parts)])
 
 
 def matmul(left: Array, right: Array, out: Array | None = None) -> Array:

@@ -21,6 +21,7 @@ SMALLEST_TILE = 2**16  # below this a task is mostly scheduling
 DENSE_BLOCK = 12  # rows, from which a block of a block-diagonal covariance is worth a tile of its own
 WIDE_REACH = 64  # a stationary kernel that reaches further surely joins all blocks of another covariance
 PACKED_ROWS = 128  # small blocks share a tile up to this length
+PACKED_ENTRIES = 2**17  # and up to this size: on smaller arrays, threads mostly wait for the interpreter
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class _Cutter:
             self.seams = np.cumsum(sizes)[:-1]
             if pattern is None or pattern.nnz >= DENSE_BLOCK * size:
                 # A block is solved faster alone, unless that leaves a task with too little work.
-                packed = min(PACKED_ROWS // sizes.max(), SMALLEST_TILE * len(sizes) // entries)
+                packed = min(PACKED_ROWS // sizes.max(), PACKED_ENTRIES * len(sizes) // entries)
                 self.least = math.ceil(len(sizes) / max(packed, 1))
         elif (band := np.abs(np.subtract(*pattern.nonzero())).max()) <= EIGEN_LIMIT // 4 < size // 4:
             # Windows short enough for an eigenbasis let a tile solve through its gaps.

@@ -3,12 +3,13 @@
 import numpy as np
 import oracle
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from glskf_dist.linalg import bases
+from glskf_dist.linalg import bases, gap_preconditioners
 from glskf_dist.linalg.bases import Basis
-from glskf_dist.linalg.gap_preconditioners import hole_size
+from glskf_dist.linalg.gap_preconditioners import RunSolver, hole_size
 from glskf_dist.linalg.gap_system import GapSystem
 from glskf_dist.linalg.spectral import SpectralCovariance
 
@@ -36,6 +37,22 @@ def test_hole_size_follows_the_holes_and_not_the_share_of_gaps():
     scatter = np.random.default_rng(0).random(blocks.shape) < 0.5
     assert 16 * 16 <= hole_size(blocks) <= 4 * 16 * 16
     assert hole_size(scatter) <= 8
+
+
+@pytest.mark.parametrize("common_share", [0.0, 0.1, 2.0], ids=["none padded", "some padded", "all padded"])
+def test_run_solver_inverts_the_precision_within_each_run(common_share, monkeypatch):
+    monkeypatch.setattr(gap_preconditioners, "COMMON_SHARE", common_share)
+    covariance = oracle.kernel("exponential", np.arange(40), 9)  # its precision is the same all along the inside
+    runs = [(0, 0, 40), (1, 0, 5), (1, 10, 16), (1, 29, 40), (2, 3, 9), (2, 12, 30), (3, 20, 26), (4, 0, 17)]
+    gaps = np.concatenate([40 * row + np.arange(start, stop) for row, start, stop in runs])
+    like = np.zeros((5, 40))
+    basis = Basis(covariance, like)
+    solver = RunSolver(SpectralCovariance([np.eye(5)], [[basis.spectrum(covariance)]], [basis], like), gaps)
+    precision = np.linalg.inv(covariance)
+    precision /= precision.diagonal().mean()
+    blocks = scipy.linalg.block_diag(*(precision[start:stop, start:stop] for _, start, stop in runs))
+    residual = np.random.default_rng(0).standard_normal(len(gaps))
+    np.testing.assert_allclose(blocks @ solver(residual), residual, atol=1e-3)
 
 
 @pytest.fixture(scope="module")

@@ -145,6 +145,21 @@ def test_mix_matches_matmul(before, size, after):
     assert np.isnan(out.base[[0, 2]]).all()
 
 
+@given(rows=befores, size=st.integers(1, 70))
+def test_mirrored_halves_match_numpy(rows, size):
+    tensor = between_nans(np.random.default_rng(size).standard_normal((rows, size, 1)))
+    half = (size + 1) // 2
+    first, mirror = tensor[:, :half], tensor[:, ::-1][:, :half]
+    even, odd, joined = (between_nans(np.zeros(like.shape)) for like in (first, first, tensor))
+    assert compiled.split_mirrored(tensor, even, odd)
+    np.testing.assert_array_equal([even, odd], [first + mirror, first - mirror])
+    assert compiled.join_mirrored(even, odd, joined)
+    np.testing.assert_allclose(joined, 2 * tensor, atol=1e-5)
+    assert all(np.isnan(written.base[[0, 2]]).all() for written in (even, odd, joined))
+    assert not compiled.split_mirrored(tensor, even, odd[:0])
+    assert not compiled.join_mirrored(even[:0], odd[:0], joined)
+
+
 def two_terms(shape, rng):
     mixing = rng.standard_normal((shape[0], shape[0] + 2))
     smooth = [Stationary(oracle.kernel("matern32", np.arange(size), 3)[0], size) for size in shape[1:]]

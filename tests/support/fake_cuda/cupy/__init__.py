@@ -14,7 +14,7 @@ for _name in ("arange", "empty", "eye", "full", "ones", "zeros"):
 for _name in ("flatnonzero", "unique", "unravel_index"):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name), waits=True)
 for _name in (
-    *("ascontiguousarray", "ceil", "concatenate", "count_nonzero", "cumsum", "empty_like", "isnan", "log", "log2"),
+    *("ascontiguousarray", "concatenate", "count_nonzero", "cumsum", "empty_like", "isnan", "log"),
     *("matmul", "maximum", "minimum", "moveaxis", "ones_like", "outer", "searchsorted", "stack", "subtract", "where"),
     *("arcsinh", "cos", "exp", "expm1", "flip", "sign", "sin", "sort", "sqrt", "zeros_like"),
 ):
