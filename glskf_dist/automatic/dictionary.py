@@ -20,6 +20,7 @@ SMOOTHNESS = (2.0, 20.0)  # of the graph kernels
 TAPER_IN_SCALES = 6
 DAY_SECONDS = 86_400
 SMALLEST_SHARE = 1e-6
+FAINT_TAIL = 0.1  # of the area under a mixture. Kernels that hold less would only shade its broadest shapes.
 
 Atom = tuple[Kernel, tuple[float, ...]]  # a kernel, and its first share in each term
 
@@ -43,6 +44,21 @@ class Dictionary:
     def mixture(self, shares: np.ndarray) -> KernelSum:
         kept = [(kernel, share) for kernel, share in zip(self.kernels, shares, strict=True) if share > SMALLEST_SHARE]
         return tuple(replace(kernel, weight=float(f"{share * kernel.weight:.4g}")) for kernel, share in kept)
+
+    def without_faint_tail(self, shares: np.ndarray) -> np.ndarray:
+        """`shares` without the furthest tapered kernels, if those are faint: they alone set the cost of a product."""
+        tapers = np.array([kernel.taper or 0.0 for kernel in self.kernels])
+        areas = shares * [_area(matrix) for matrix in self.matrices]
+        tails = np.array([areas[tapers >= taper].sum() for taper in tapers])
+        kept = np.where(tails < FAINT_TAIL * areas.sum(), 0.0, shares)
+        return kept * shares.sum() / kept.sum()
+
+
+def _area(matrix: Matrix) -> float:
+    """The sum of a row in the middle of the mode."""
+    if isinstance(matrix, Stationary):
+        return float(2 * matrix.column.sum() - matrix.column[0])
+    return float(to_dense(matrix)[matrix.shape[0] // 2].sum())
 
 
 def stack_dictionary(tiles: int) -> Dictionary:

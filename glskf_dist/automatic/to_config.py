@@ -69,7 +69,10 @@ def local_terms(
         elif dictionary.whole and axis.size <= EIGEN_LIMIT:
             matrices = commuting([estimator.matrix(term, mode) for term in terms])
         elif dictionary.whole or dictionary.smooth or axis.graph:
-            by_mode[axis.name] = [dictionary.mixture(estimator.shares[mode][term]) for term in terms]
+            shares = list(estimator.shares[mode])
+            if dictionary.smooth:
+                shares = list(map(dictionary.without_faint_tail, shares))
+            by_mode[axis.name] = list(map(dictionary.mixture, shares))
             continue
         else:
             mixtures = [dictionary.mixture(estimator.shares[mode][term]) for term in terms]

@@ -6,12 +6,13 @@ All arrays are blocks of the canvas, standardised by the baseline. No feature lo
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from glskf_dist.linalg.backend import Array, along, from_device, namespace, ndimage_of, running_maximum, to_device
+from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.seasonal.baseline import Baseline, Surfaces
 
 FIRST_REACH = 96  # steps along the first mode, which is time if there is any
@@ -78,6 +79,11 @@ def _window(array: Array, axes: Sequence[int], length: int) -> Array:
     return array
 
 
+def _windows(array: Array, axes: Sequence[int], lengths: Sequence[int]) -> list[Array]:
+    """The moving means of `array` over boxes of each length."""
+    return side_by_side([partial(_window, array, axes, length) for length in lengths])
+
+
 class Surroundings:
     """The statistics of a block from which the features of its gaps are read. They are held on the `device`."""
 
@@ -110,22 +116,24 @@ class Surroundings:
         self.observed = ~xp.isnan(readings)
         self.filled = xp.where(self.observed, readings, moved(estimate)).astype(np.float32, copy=False)
         self.strides = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
-        self.nearest = {axis: self._nearest_readings(axis) for axis in view.along}
+        nearest = side_by_side([partial(self._nearest_readings, axis) for axis in view.along])
+        self.nearest = dict(zip(view.along, nearest, strict=True))
         self.company = moved(np.ones(1, np.float32))
         if view.across is not None:
             self.company = self.observed.mean(axis=view.across, keepdims=True, dtype=np.float32)
 
         first = view.along[:1]
         seen = self.observed.astype(np.float32)
-        self.means = [_window(self.filled, first, length) for length in (NARROW, MIDDLE, WIDE)]
+        self.means = _windows(self.filled, first, (NARROW, MIDDLE, WIDE))
         self.highest = self.lowest = self.filled
         slopes = xp.zeros_like(self.filled)
         for axis in first:
-            self.highest = ndimage_of(seen).maximum_filter1d(self.filled, MIDDLE, axis, mode="nearest")
-            self.lowest = ndimage_of(seen).minimum_filter1d(self.filled, MIDDLE, axis, mode="nearest")
+            filters = ndimage_of(seen).maximum_filter1d, ndimage_of(seen).minimum_filter1d
+            extremes = [partial(extreme, self.filled, MIDDLE, axis, mode="nearest") for extreme in filters]
+            self.highest, self.lowest = side_by_side(extremes)
             slopes = abs(self.filled - self.means[0]) * seen
-        self.densities = [_window(seen, view.along, length) for length in (NARROW, MIDDLE)]
-        self.roughness = [_window(slopes, view.along, length) for length in (NARROW, MIDDLE)]
+        self.densities = _windows(seen, view.along, (NARROW, MIDDLE))
+        self.roughness = _windows(slopes, view.along, (NARROW, MIDDLE))
 
     def _nearest_readings(self, axis: int) -> tuple[Array, Array]:
         """The position of the last reading up to each entry, and of the first from it on; or one far outside."""

@@ -2,7 +2,7 @@
 
 The dual is the precision times the completed tensor. It vanishes in the gaps, and elsewhere solves the system on the
 observed entries. Solving for the gaps is far better conditioned than that system: the directions of large variance
-std over the whole grid, so the observed entries pin them down.
+spread over the whole grid, so the observed entries pin them down.
 """
 
 import math
@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glskf_dist.linalg.backend import Array, asarray_like, dot, from_device, namespace, sum_of_products
+from glskf_dist.linalg import compiled
+from glskf_dist.linalg.backend import Array, asarray_like, dot, from_device, namespace, on_host, sum_of_products
 from glskf_dist.linalg.cg import conjugate_gradients
 from glskf_dist.linalg.gap_preconditioners import RunSolver, hole_size
 from glskf_dist.linalg.spectral import SpectralCovariance
@@ -40,22 +41,39 @@ class Completion(NamedTuple):
     residual: float  # the preconditioned residual, which estimates the error in the gaps, over the tensor's norm
 
 
-def _among_channels(model: SpectralCovariance, gaps: Array, precision: Array) -> Callable[[Array], Array]:
+class _Padding:
+    """Puts a vector over the `gaps` into a tensor of `shape`, which is zero elsewhere."""
+
+    def __init__(self, shape: tuple[int, ...], gaps: Array) -> None:
+        self.shape = shape
+        self.gaps = gaps
+        self.bits = np.empty(0, np.uint8)
+        if on_host(gaps):
+            missing = np.zeros(math.prod(shape), bool)
+            missing[gaps] = True
+            self.bits = compiled.pack(missing)
+
+    def __call__(self, values: Array) -> Array:
+        if compiled.suits(values) and compiled.pad(values, self.bits, tensor := np.empty(self.shape, values.dtype)):
+            return tensor
+        tensor = namespace(values).zeros(self.shape, dtype=values.dtype)
+        tensor.reshape(-1)[self.gaps] = values
+        return tensor
+
+
+def _among_channels(pad: _Padding, precision: Array) -> Callable[[Array], Array]:
     """For a few nearly collinear channels: the inverse of `precision` among the gaps of each pixel."""
-    xp = namespace(gaps)
-    size = model.shape[0]
-    padded = xp.zeros((size, math.prod(model.shape[1:])), dtype=precision.dtype)
-    padded.reshape(-1)[gaps] = 1
-    patterns = (asarray_like(2 ** np.arange(size), padded) @ padded).astype(int)
+    xp = namespace(precision)
+    size = len(precision)
+    missing = pad(xp.ones(len(pad.gaps), dtype=precision.dtype)).reshape(size, -1)
+    patterns = (asarray_like(2 ** np.arange(size), missing) @ missing).astype(int)
     absent = (np.arange(2**size)[:, None] >> np.arange(size)) % 2 > 0
     # On the host, since CuPy's inverse of a singular matrix is NaN and no error.
     inverses = np.linalg.inv(np.where(absent[:, :, None] & absent[:, None], from_device(precision), np.eye(size)))
     blocks = xp.ascontiguousarray(asarray_like(inverses, precision)[patterns].transpose(1, 2, 0))
 
     def precondition(residual: Array) -> Array:
-        padded = xp.zeros(blocks.shape[1:], dtype=residual.dtype)
-        padded.reshape(-1)[gaps] = residual
-        return sum_of_products(blocks, padded, (1, 2), 1).take(gaps)
+        return sum_of_products(blocks, pad(residual).reshape(size, -1), (1, 2), 1).take(pad.gaps)
 
     return precondition
 
@@ -70,12 +88,13 @@ class GapSystem:
         xp = namespace(gaps)
         self.model = model
         self.gaps = gaps
+        self._padded = _Padding(model.shape, gaps)
         units = model.mean_precision.diagonal() ** -0.5
         self.rows = gaps // math.prod(model.shape[1:])
         self.unit = units[self.rows]
         self.precondition: Callable[[Array], Array]
         if 1 < model.shape[0] <= FEW_CHANNELS:
-            self.precondition = _among_channels(model, gaps, model.mean_precision * xp.outer(units, units))
+            self.precondition = _among_channels(self._padded, model.mean_precision * xp.outer(units, units))
         else:
             self.precondition = RunSolver(model, gaps)
         self.cap = self._cap() if is_field and len(gaps) else None
@@ -86,11 +105,6 @@ class GapSystem:
         share = max(CAPPED_A_HOLE / hole_size(self._padded(self.unit) > 0), MIN_CAPPED_SHARE)
         cap = float(namespace(self.gaps).sort(model.total)[-1 - int(share * len(model.total))])
         return cap if cap * float(model.mean_precision.diagonal().mean()) > BROAD_CONDITION else None
-
-    def _padded(self, values: Array) -> Array:
-        tensor = namespace(values).zeros(self.model.shape, dtype=values.dtype)
-        tensor.reshape(-1)[self.gaps] = values
-        return tensor
 
     def _multiply(self, vector: Array) -> Array:
         return self.model.solve(self._padded(vector * self.unit)).take(self.gaps) * self.unit

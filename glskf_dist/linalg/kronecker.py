@@ -12,7 +12,7 @@ from glskf_dist.linalg.banded import Banded
 from glskf_dist.linalg.cg import MatvecResult, add_scaled
 from glskf_dist.linalg.covariance import Covariance, Dense, Stationary
 from glskf_dist.linalg.mask import ObservedMask
-from glskf_dist.linalg.products import DenseProduct, ModeOperator, cheapest, mode_product
+from glskf_dist.linalg.products import DenseProduct, ModeOperator, cheapest, loop_is_cheaper, mode_product
 
 Step = tuple[int, ModeOperator]  # an axis, and what multiplies it
 Product = Sequence[Covariance]  # one covariance for each mode; a term's weight is folded into one of them
@@ -43,7 +43,9 @@ class KroneckerSum:
             term = []
             for axis, matrix in zip(axes, scaled([product[axis] for axis in axes], weight), strict=True):
                 cost, kind = cheapest(matrix, batched=not on_host(like))
-                self.cost += cost
+                self.cost += cost  # without the loops, so that they do not sway the choice of a solver
+                if loop_is_cheaper(matrix, like, cost):
+                    kind = Banded
                 term.append((axis, kind(_flush_subnormals(matrix), like)))
             self.terms.append(term)
 

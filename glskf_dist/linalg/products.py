@@ -22,6 +22,7 @@ SMALL_GEMM = 2**18  # multiply-adds, up to which BLAS starts no threads and stay
 PASS_COST = 30
 FFT_COST = 25
 SPARSE_COST = 25
+LOOP_COST = 1.1  # of the compiled band, for each nonzero of a row
 
 
 class ModeOperator(Protocol):
@@ -88,6 +89,15 @@ def cheapest(matrix: Covariance, batched: bool = False) -> tuple[float, Callable
         costs[SparseProduct] = SPARSE_COST * matrix.matrix.nnz / size + 2 * PASS_COST
     kind = min(costs, key=lambda option: costs[option])
     return costs[kind] + PASS_COST, kind
+
+
+def loop_is_cheaper(matrix: Covariance, like: Array, cost: float) -> bool:
+    """Whether the compiled loop of `Banded`, which skips every zero, beats an operator of this `cost`."""
+    size = matrix.shape[0]
+    if size <= FEW_ROWS or not (isinstance(matrix, Stationary) and compiled.suits(like)):
+        return False
+    nonzeros = 2 * matrix.reach + 1 - matrix.reach * (matrix.reach + 1) / size
+    return LOOP_COST * nonzeros + PASS_COST < cost
 
 
 def mode_product(operator: ModeOperator, tensor: Array, axis: int, out: Array | None = None) -> Array:

@@ -112,3 +112,20 @@ def test_the_prediction_is_that_of_the_solver_and_of_the_dense_closed_form():
     closed_form = oracle.local_step(values[:, 0].astype(float), dense(estimator), 0.0)
     np.testing.assert_allclose(solved[gaps], closed_form[gaps], atol=1e-3)
     np.testing.assert_allclose(predicted[gaps], closed_form[gaps], atol=0.02)  # it takes a fixed number of steps
+
+
+@pytest.mark.parametrize("size", [48, 700])
+@pytest.mark.parametrize(("far_share", "is_kept"), [(0.002, False), (0.02, True)])
+def test_a_far_kernel_is_dropped_only_if_it_holds_little_of_the_area(size, far_share, is_kept):
+    atoms = dictionary(Axis("row", size), smooth=True, coupled=False, whole=False)
+    shares = np.array([far_share * (kernel.length_scale == 8) for kernel in atoms.kernels])
+    shares[0] = 1 - far_share  # the identity, whose area is 1 against about 16
+    kept = atoms.without_faint_tail(shares)
+    np.testing.assert_allclose(kept, shares if is_kept else np.eye(len(shares))[0])
+
+
+def test_faint_kernels_stay_if_they_are_short_or_have_no_taper():
+    for whole, main in ((False, 8), (True, 2)):
+        atoms = dictionary(Axis("row", 40), smooth=True, coupled=False, whole=whole)
+        shares = np.array([1 if kernel.length_scale == main else 1e-4 for kernel in atoms.kernels])
+        np.testing.assert_allclose(atoms.without_faint_tail(shares), shares)

@@ -98,6 +98,16 @@ def test_operator_is_chosen_by_cost(matrix, kind):
     assert operators.cheapest(matrix)[1] is kind
 
 
+@pytest.mark.parametrize("reach", [3, 40, 119])
+def test_wide_bands_in_float32_match_the_dense_product(reach):
+    shape = (2, 120, 130, 20)
+    product = [Stationary(np.exp(-np.arange(min(reach + 1, size)) / 20), size) for size in shape]
+    tensor = np.random.default_rng(reach).standard_normal(shape, dtype=np.float32)
+    expected = np.einsum("ai,bj,ck,dl,ijkl->abcd", *map(to_dense, product), tensor, optimize=True)
+    found = KroneckerSum([product], tensor).multiply(tensor)
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
 def test_cosine_basis_gives_the_true_diagonal():
     matrix = Stationary(np.exp(-np.arange(700) / 40), 700)
     vectors = scipy.fft.dct(np.eye(700), axis=0, norm="ortho")
