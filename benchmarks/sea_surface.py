@@ -1,10 +1,11 @@
 """Sea temperature under clouds: the automatic model beside interpolation in time and in space.
 
-    python benchmarks/sea_surface.py DATA_FOLDER
+    python benchmarks/sea_surface.py DATA
 
 Each of the three clearest days is covered with the clouds of one of the three cloudiest.
 """
 
+import argparse
 import sys
 import time
 from pathlib import Path
@@ -30,7 +31,9 @@ def in_space(frame):
     return np.where(np.isnan(linear), nearest, linear)
 
 
-dataset = xr.load_dataset(located(Path(sys.argv[1]), "geo/alboranSST_small.nc"))
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("data", metavar="DATA", type=Path, help="the folder that fetch.py filled")
+dataset = xr.load_dataset(located(parser.parse_args().data, "geo/alboranSST_small.nc"))
 truth, sea = dataset["SST"].where(dataset["SST"] < 1000), dataset["mask"] == 1
 by_clarity, gappy = np.argsort(truth.count(["lat", "lon"]).values), truth.copy()
 for clear, cloudy in zip(by_clarity[-3:], by_clarity[:3], strict=True):
