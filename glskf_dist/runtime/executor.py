@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -133,7 +133,11 @@ class Executor:
         )
 
     def _gather(self, futures: Sequence[Future]) -> tuple[Any, ...]:
-        """Wait until all are done or one has failed, but not for ever on a cluster that cannot work."""
+        """Wait until all are done or one has failed, but not for ever on a cluster that cannot work.
+
+        The futures are spent afterwards.
+        """
+        working_at = time.monotonic()
         with _plain_failures():
             while True:
                 with suppress(TimeoutError):
@@ -141,8 +145,18 @@ class Executor:
                 for failed in (future for future in futures if future.status == "error"):
                     failed.result()
                 if all(future.status == "finished" for future in futures):
-                    return tuple(self._cluster.gather(futures))
-                self.workers()
+                    results = tuple(self._cluster.gather(futures))
+                    # A wait that timed out leaves them in a cycle. Until that is collected, workers keep the tasks.
+                    for future in futures:
+                        future.release()
+                    return results
+                if not _is_stalled(self.workers().values()):
+                    working_at = time.monotonic()
+                elif time.monotonic() - working_at > self.worker_wait:
+                    raise ClusterError(
+                        f"a worker with no memory to spare has held up the run for {self.worker_wait:g} s; "
+                        "give the workers more memory and run this again, or raise solver.worker_wait"
+                    )
 
     def persist(self, items: Sequence[object]) -> Sequence[object]:
         """Compute `items` and keep the results where they are. Dask recomputes those that a lost worker held."""
@@ -159,6 +173,17 @@ class Executor:
     def total(self, parts: Sequence[object]) -> Any:
         """The sum of the calls `parts`, on the driver."""
         return self.compute(tree_sum(parts))[0]
+
+
+def _is_stalled(workers: Iterable[dict[str, Any]]) -> bool:
+    """Whether no task runs, while some wait on a worker that Dask has paused. Dask need not move them."""
+    is_held = False
+    for worker in workers:
+        states = {state for state, count in worker["metrics"].get("task_counts", {}).items() if count}
+        if "executing" in states:
+            return False
+        is_held |= worker.get("status") == "paused" and bool(states & {"ready", "constrained", "waiting"})
+    return is_held
 
 
 @contextmanager
