@@ -31,10 +31,14 @@ from glskf_dist.linalg.backend import (
     unfolding,
 )
 from glskf_dist.linalg.bases import EIGEN_LIMIT, Basis
-from glskf_dist.linalg.covariance import Matrix, weighted_sum
+from glskf_dist.linalg.covariance import Matrix, as_covariance, weighted_sum
 from glskf_dist.linalg.gap_system import GapSystem
+from glskf_dist.linalg.kronecker import scaled
+from glskf_dist.linalg.reading_system import FEW_READINGS, ReadingSystem
 from glskf_dist.linalg.spectral import SpectralCovariance
 from glskf_dist.runtime.side_by_side import side_by_side
+
+System = GapSystem | ReadingSystem
 
 
 class Knots(NamedTuple):
@@ -111,6 +115,11 @@ def _through_neighbours(matrix: np.ndarray, mixture: np.ndarray, dark: np.ndarra
     return whole
 
 
+def _is_tapered_field(dictionaries: Sequence[Dictionary]) -> bool:
+    """Whether several modes are smooth and cut by the sample, which tapers their kernels."""
+    return sum(dictionary.smooth and not dictionary.whole for dictionary in dictionaries) > 1
+
+
 class CovarianceEstimator:
     """The paper's K_R as four product terms, each a weight times one matrix on each mode.
 
@@ -131,6 +140,7 @@ class CovarianceEstimator:
         self.amplitude: np.ndarray | None = None
         self.unobserved = np.zeros(self.scales.shape[1], dtype=bool)  # indices of the coupled mode with no reading
         self.only_coupled = False
+        self.has_short_kernels = _is_tapered_field(dictionaries)  # until a solve on the readings stalls
         self.steps = 0
         self.stretches: dict[int, np.ndarray] = {}  # by term: what has been done to the leading directions
         self.completed = np.zeros((), np.float32)  # the values with their gaps as last solved for
@@ -153,6 +163,7 @@ class CovarianceEstimator:
         other.full_matrices = {key: matrix for key, matrix in other.full_matrices.items() if key[1]}
         other.stretches = {}
         other.only_coupled = True
+        other.has_short_kernels = _is_tapered_field(other.dictionaries)
         other.steps = tuning.MIXTURE_STEPS - 2
         return other
 
@@ -183,12 +194,12 @@ class CovarianceEstimator:
         floor, flat = NOISE_FLOOR * np.eye(len(values)), [np.ones(size) for size in values.shape[1:]]
         return SpectralCovariance([*coupled, floor], [*spectra, flat], bases, like), spectra
 
-    def _gap_steps(self, system: GapSystem, scored: bool) -> GapSteps:
+    def _gap_steps(self, values: np.ndarray, scored: bool) -> GapSteps:
         """A solve whose answer is `scored` goes further than one for a step of the likelihood."""
         steps = tuning.SERIES_GAP_STEPS
         if sum(dictionary.smooth for dictionary in self.dictionaries) != 1:
-            gaps = len(system.gaps)
-            spacing = math.sqrt(gaps / max(math.prod(system.model.shape) - gaps, 1))
+            gaps = int(np.isnan(values).sum())
+            spacing = math.sqrt(gaps / max(values.size - gaps, 1))
             steps = int(np.clip(tuning.STEPS_A_SPACING * spacing, tuning.MIN_GAP_STEPS, tuning.MAX_GAP_STEPS))
         if scored:
             return GapSteps(
@@ -196,11 +207,19 @@ class CovarianceEstimator:
             )
         return GapSteps(steps, tuning.STEP_REDUCTION)
 
-    def _gap_system(self, model: SpectralCovariance, values: np.ndarray) -> GapSystem:
-        gaps = namespace(model.total).flatnonzero(to_device(np.isnan(values), self.device))
-        return GapSystem(model, gaps, is_field=sum(dictionary.smooth for dictionary in self.dictionaries) > 1)
+    def _system(self, model: SpectralCovariance, values: np.ndarray) -> System:
+        """The faster way to fill the gaps of `values`."""
+        missing = to_device(np.isnan(values), self.device)
+        if self.has_short_kernels and 1 - FEW_READINGS <= float(missing.mean()) < 1:
+            products = [
+                scaled([as_covariance(self.matrix(term, mode)) for mode in range(values.ndim)], weight)
+                for term, weight in enumerate(self.weights)
+            ]
+            return ReadingSystem(model, products, NOISE_FLOOR, missing)
+        is_field = sum(dictionary.smooth for dictionary in self.dictionaries) > 1
+        return GapSystem(model, namespace(missing).flatnonzero(missing), is_field)
 
-    def _complete(self, system: GapSystem, values: np.ndarray, knots: Knots | None, steps: GapSteps) -> Array:
+    def _complete(self, system: System, values: np.ndarray, knots: Knots | None, steps: GapSteps) -> Array:
         start = np.where(np.isnan(values), self.completed, values)
         if knots is None or self.amplitude is None:
             completed = system.complete(to_device(start, self.device), *steps)
@@ -213,29 +232,28 @@ class CovarianceEstimator:
 
     def predict(self, values: np.ndarray, knots: Knots | None = None) -> np.ndarray:
         """`values` with the gaps at their conditional mean."""
-        system = self._gap_system(self.spectral(values)[0], values)
-        self._complete(system, values, knots, self._gap_steps(system, scored=True))
+        system = self._system(self.spectral(values)[0], values)
+        self._complete(system, values, knots, self._gap_steps(values, scored=True))
         return np.asarray(self.completed)
 
-    def _simulate(self, system: GapSystem, steps: GapSteps) -> tuple[Array, Array]:
+    def _simulate(self, system: System, steps: GapSteps) -> tuple[Array, Array]:
         """A rotated tensor drawn from the model, and the errors with which its gaps would be filled."""
         model = system.model
         # The noise comes from the host, so that a seed gives the same model on any device.
         noise = to_device(self.rng.standard_normal(model.shape, dtype=np.float32), self.device)
         # Rounding can swap two eigenvectors. Noise that is rotated like the data then still gives the same draw.
         simulated = model.draw_rotated(model.rotate(noise))
-        dual = model.rotate(model.solve_rotated(simulated), back=True)
-        return simulated, -system.change(dual, *steps)
+        return simulated, system.fill_errors(simulated, *steps)
 
     def expected_errors(self, values: np.ndarray) -> np.ndarray:
         """The errors of `predict` on one simulated tensor that has the gaps of `values`."""
-        system = self._gap_system(self.spectral(values)[0], values)
-        return from_device(self._simulate(system, self._gap_steps(system, scored=True))[1])
+        system = self._system(self.spectral(values)[0], values)
+        return from_device(self._simulate(system, self._gap_steps(values, scored=True))[1])
 
     def step(self, values: np.ndarray, knots: Knots | None = None) -> None:
         model, spectra = self.spectral(values)
-        system = self._gap_system(model, values)
-        steps = self._gap_steps(system, scored=False)
+        system = self._system(model, values)
+        steps = self._gap_steps(values, scored=False)
 
         def solve_data() -> tuple[Array, Array]:
             completed = model.rotate(self._complete(system, values, knots, steps))
@@ -248,6 +266,8 @@ class CovarianceEstimator:
             return completed, model.solve_rotated(completed)
 
         completed, rotated = zip(*side_by_side([solve_data, solve_simulation]), strict=True)
+        if isinstance(system, ReadingSystem) and system.has_stalled:
+            self.has_short_kernels = False
         if knots is not None and self.amplitude is not None and not self.only_coupled:
             pairs = zip(rotated, completed, strict=True)
             energies = (model.rotate(dual, back=True) * model.rotate(tensor, back=True) for dual, tensor in pairs)

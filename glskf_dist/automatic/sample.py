@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # its submodules load on first use
 
 from glskf_dist.automatic import tuning
 from glskf_dist.automatic.dictionary import Dictionary, dictionary
@@ -13,6 +12,7 @@ from glskf_dist.automatic.structure import Structure
 from glskf_dist.config import Config
 from glskf_dist.correction.features import View
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.linalg.windows import moving_mean
 from glskf_dist.seasonal.baseline import Baseline
 from glskf_dist.solver.problem import Standardisation
 from glskf_dist.tensor.folding import Folding
@@ -136,13 +136,19 @@ def _lines(values: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(filled, -1, axis)
 
 
+def _box_mean(array: np.ndarray, axes: Sequence[int], width: int) -> np.ndarray:
+    for axis in axes:
+        array = moving_mean(array, axis, width, "reflect")
+    return array
+
+
 def _blurred(values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     """Means of the readings in ever smaller windows, each of which counts as far as it holds readings."""
     seen = (~np.isnan(values)).astype(np.float32)
     readings = np.nan_to_num(values)
     guess = np.zeros_like(readings)
     for width in (81, 27, 9, 3):
-        sums, shares = (scipy.ndimage.uniform_filter(array, width, axes=axes) for array in (readings, seen))
+        sums, shares = (_box_mean(array, axes, width) for array in (readings, seen))
         prior = 0.05 / width
-        guess = scipy.ndimage.uniform_filter((sums + prior * guess) / (shares.clip(0) + prior), width, axes=axes)
+        guess = _box_mean((sums + prior * guess) / (shares.clip(0) + prior), axes, width)
     return np.where(seen > 0, values, guess)

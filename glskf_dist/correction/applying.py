@@ -107,7 +107,8 @@ class Corrector:
         quantile = float(np.interp(self.coverage, COVERAGES, self.correction.quantiles))
         widths = quantile * np.array(self.correction.widths, np.float32)
         lifts = np.array(self.correction.lifts, np.float32).reshape(-1, KINDS)
-        variables = np.broadcast_to(np.minimum(self.variables, len(lifts) - 1), shape)
+        variables = np.minimum(self.variables, len(lifts) - 1).astype(np.min_scalar_type(len(lifts)))
+        variables = np.broadcast_to(variables, shape).ravel()
 
         fields = np.empty((4, *shape), values.dtype)
         fields[1:] = estimate
@@ -117,13 +118,13 @@ class Corrector:
             rows = surroundings.rows(some, self.deviation)
             output = network.predict(rows.features, device=self.device)
             solved = solution.take(some)
-            lift = lifts[variables.flat[some], rows.kind]
+            lift = lifts[variables.take(some), rows.kind]
             found = corrected_estimate(solved, rows, output, self.correction.weight, lift)
             width = widths[rows.kind] * rows.scale
             lower = found - width * output.below
             upper = found + width * output.above
             if any(self.correction.cuts):
-                found = self._dried(found, rows, variables.flat[some])
+                found = self._dried(found, rows, variables.take(some))
             for field, part in zip(
                 fields[1:], (found, np.minimum(lower, found), np.maximum(upper, found)), strict=True
             ):

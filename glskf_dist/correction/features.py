@@ -4,14 +4,17 @@ All arrays are blocks of the canvas, standardised by the baseline. No feature lo
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from glskf_dist.linalg.backend import Array, along, from_device, namespace, ndimage_of, running_maximum, to_device
+from glskf_dist.linalg import compiled
+from glskf_dist.linalg.backend import Array, from_device, namespace, to_device
+from glskf_dist.linalg.compiled import Gaps, Mode
+from glskf_dist.linalg.windows import moving_extremes, moving_mean, nearest_readings
 from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.seasonal.baseline import Baseline, Surfaces
 
@@ -22,8 +25,7 @@ NARROW = 5  # the lengths of the windows along the first mode
 MIDDLE = 17
 WIDE = 65
 PARTNERS = 4
-FEATURES_A_MODE = 12
-FEATURES_A_PARTNER = 6
+FEATURES_A_NEIGHBOUR = 6  # which is one side of a mode, or one partner
 OTHER_FEATURES = 21
 # The kinds of gap. No series has a reading at a lost step. A dark series has none at all, so its baseline is borrowed.
 KINDS = 3
@@ -51,8 +53,8 @@ class View:
     @property
     def width(self) -> int:
         """The number of features."""
-        across = 0 if self.across is None else PARTNERS * FEATURES_A_PARTNER
-        return OTHER_FEATURES + FEATURES_A_MODE * len(self.along) + across
+        neighbours = 2 * len(self.along) + (0 if self.across is None else PARTNERS)
+        return OTHER_FEATURES + FEATURES_A_NEIGHBOUR * neighbours
 
 
 class Rows(NamedTuple):
@@ -64,18 +66,28 @@ class Rows(NamedTuple):
     kind: np.ndarray  # ORDINARY, LOST_STEP or DARK
 
 
-def _at(array: Array, places: Sequence[Array]) -> Array:
-    """The entries at `places` of an array that broadcasts against the block, and has all its axes or none."""
-    index = namespace(array).zeros_like(places[0])
-    for size, place in zip(array.shape, places, strict=False):
-        if size > 1:
-            index = index * size + place
-    return array.take(index)
+def _at(arrays: Sequence[Array], places: Sequence[Array]) -> list[Array]:
+    """The entries at `places` of each array, which broadcasts against the block, and has all its axes or none."""
+
+    @cache
+    def flat_index(shape: tuple[int, ...]) -> Array:
+        index = namespace(places[0]).zeros_like(places[0])
+        for size, place in zip(shape, places, strict=False):
+            if size > 1:
+                index = index * size + place
+        return index
+
+    return [array.take(flat_index(array.shape)) for array in arrays]
+
+
+def _moved(flat: Array, mode: Mode, to: Array) -> Array:
+    """The flat indices of the entries at position `to` of the mode, held inside the block."""
+    return flat + (to.clip(0, mode.size - 1) - mode.positions) * mode.stride
 
 
 def _window(array: Array, axes: Sequence[int], length: int) -> Array:
     for axis in axes:
-        array = ndimage_of(array).uniform_filter1d(array, length, axis, mode="nearest")
+        array = moving_mean(array, axis, length)
     return array
 
 
@@ -106,7 +118,8 @@ class Surroundings:
         self.device = device
         self.view = view
         self.surfaces = list(map(moved, surfaces))
-        self.levels = list(map(moved, (levels.mean, levels.deviation, levels.scale, levels.floor)))
+        by_series = levels.mean, levels.deviation, levels.scale, levels.floor
+        self.levels = [moved(array.astype(surfaces.centre.dtype)) for array in by_series]
         self.is_dark = moved(baseline.seasons.readings[..., None] == 0 if baseline.seasons else np.zeros(1, bool))
         days = np.zeros(values.shape[-1]) if baseline.days is None else baseline.days
         self.phases = moved((2 * np.pi * (days % 1)).astype(np.float32))
@@ -116,7 +129,7 @@ class Surroundings:
         self.observed = ~xp.isnan(readings)
         self.filled = xp.where(self.observed, readings, moved(estimate)).astype(np.float32, copy=False)
         self.strides = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
-        nearest = side_by_side([partial(self._nearest_readings, axis) for axis in view.along])
+        nearest = side_by_side([partial(nearest_readings, self.observed, axis, 2 * FIRST_REACH) for axis in view.along])
         self.nearest = dict(zip(view.along, nearest, strict=True))
         self.company = moved(np.ones(1, np.float32))
         if view.across is not None:
@@ -128,68 +141,76 @@ class Surroundings:
         self.highest = self.lowest = self.filled
         slopes = xp.zeros_like(self.filled)
         for axis in first:
-            filters = ndimage_of(seen).maximum_filter1d, ndimage_of(seen).minimum_filter1d
-            extremes = [partial(extreme, self.filled, MIDDLE, axis, mode="nearest") for extreme in filters]
-            self.highest, self.lowest = side_by_side(extremes)
+            self.highest, self.lowest = moving_extremes(self.filled, axis, MIDDLE)
             slopes = abs(self.filled - self.means[0]) * seen
         self.densities = _windows(seen, view.along, (NARROW, MIDDLE))
         self.roughness = _windows(slopes, view.along, (NARROW, MIDDLE))
 
-    def _nearest_readings(self, axis: int) -> tuple[Array, Array]:
-        """The position of the last reading up to each entry, and of the first from it on; or one far outside."""
-        xp = namespace(self.filled)
-        size = self.filled.shape[axis]
-        positions = along(xp.arange(size, dtype=np.int32), axis, self.filled.ndim)
-        before = xp.where(self.observed, positions, np.int32(-2 * FIRST_REACH))
-        negated = xp.where(self.observed, -positions, np.int32(-size - 2 * FIRST_REACH))
-        running_maximum(before, axis)
-        running_maximum(xp.flip(negated, axis), axis)
-        return before, -negated
+    def _places(self, flat: Array) -> list[Array]:
+        """The position of each entry on each mode. `unravel_index` is several times slower, and gives strided ones."""
+        places = []
+        for stride in self.strides:
+            places.append(flat // stride)
+            flat = flat - places[-1] * stride
+        return places
 
-    def _moved(self, gaps: Array, position: Array, axis: int, to: Array) -> Array:
-        """The flat indices of the entries at position `to` of `axis`, held inside the block."""
-        return gaps + (to.clip(0, self.filled.shape[axis] - 1) - position) * self.strides[axis]
+    def _side(self, gaps: Gaps, nearest: Array, mode: Mode, side: int, reach: int, out: Array) -> None:
+        """On one side of a mode: the distance to the nearest reading, then five values less the estimate."""
+        if compiled.side_features(gaps, self.filled, nearest, mode, side, reach, out):
+            return
+        xp = namespace(out)
+        first = nearest.take(gaps.flat)
+        second = nearest.take(_moved(gaps.flat, mode, first + side))
+        distance = xp.minimum(abs(first - mode.positions), reach)
+        out[0] = xp.log(xp.maximum(distance, 1).astype(np.float32))
+        for row, reading in enumerate((first, second), 1):
+            is_near = abs(reading - mode.positions) < reach
+            out[row] = (self.filled.take(_moved(gaps.flat, mode, reading)) - gaps.here) * is_near
+        for row, steps in enumerate((1, 2, 4), 3):
+            out[row] = self.filled.take(_moved(gaps.flat, mode, mode.positions + side * steps)) - gaps.here
+        out[1:] /= gaps.scale
 
-    def _along(self, gaps: Array, position: Array, axis: int, here: Array) -> Iterator[Array]:
-        """For each side: the distance to the nearest reading, then five values less the estimate."""
-        xp = namespace(gaps)
-        reach = self.view.reach(axis)
-        for side, nearest in zip((-1, 1), self.nearest[axis], strict=True):
-            first = nearest.take(gaps)
-            second = nearest.take(self._moved(gaps, position, axis, first + side))
-            distance = xp.minimum(abs(first - position), reach)
-            yield xp.log(xp.maximum(distance, 1).astype(np.float32))
-            for reading in (first, second):
-                is_near = abs(reading - position) < reach
-                yield (self.filled.take(self._moved(gaps, position, axis, reading)) - here) * is_near
-            for steps in (1, 2, 4):
-                yield self.filled.take(self._moved(gaps, position, axis, position + side * steps)) - here
+    def _partner(self, gaps: Gaps, across: Mode, first: Mode, rank: int, out: Array) -> None:
+        """What the partner of this `rank` shows at each gap's own place. `first` is the first smooth mode."""
+        assert self.partners
+        xp = namespace(out)
+        indices, correlations = (xp.ascontiguousarray(each[:, rank]) for each in self.partners[:2])
+        slopes = correlations * self.partners.deviations / self.partners.deviations[indices]
+        narrow, _, wide = self.means
+        block = self.filled, narrow, wide, self.observed
+        if compiled.partner_features(gaps, block, across, first, (indices, correlations, slopes), out):
+            return
+        own = across.positions
+        there = _moved(gaps.flat, across, indices[own])
+        before, after = (self.filled.take(_moved(there, first, first.positions + side)) for side in (-1, 1))
+        slope = slopes[own] / gaps.scale
+        value = self.filled.take(there)
+        out[0] = abs(correlations[own])
+        out[1] = self.observed.take(there)
+        out[2] = (value - narrow.take(there)) * slope
+        out[3] = (value - wide.take(there)) * slope
+        out[4] = (after - before) * slope
+        out[5] = (value - gaps.here) * correlations[own] / gaps.scale
 
-    def _across(self, gaps: Array, places: Sequence[Array], here: Array, scale: Array) -> Iterator[Array]:
-        assert self.partners and self.view.across is not None
-        indices, correlations, deviations = self.partners
-        own = places[self.view.across]
-        shifts = [0, 0]
-        for axis in self.view.along[:1]:
-            shifts = [self._moved(gaps, places[axis], axis, places[axis] + side) - gaps for side in (-1, 1)]
-        for rank in range(PARTNERS):
-            correlation = correlations[own, rank]
-            partner = indices[own, rank]
-            there = gaps + (partner - own) * self.strides[self.view.across]
-            slope = correlation * deviations[own] / (deviations[partner] * scale)
-            value = self.filled.take(there)
-            yield abs(correlation)
-            yield self.observed.take(there)
-            yield (value - self.means[0].take(there)) * slope
-            yield (value - self.means[2].take(there)) * slope
-            yield (self.filled.take(there + shifts[1]) - self.filled.take(there + shifts[0])) * slope
-            yield (value - here) * correlation / scale
+    def _neighbours(self, gaps: Gaps, places: Sequence[Array], out: Array) -> None:
+        """The features of each side of each mode, and then those of each partner."""
+        view = self.view
+        parts = (out[row : row + FEATURES_A_NEIGHBOUR] for row in range(0, len(out), FEATURES_A_NEIGHBOUR))
+        modes = list(map(Mode, self.filled.shape, self.strides, places))
+        for axis in view.along:
+            for side, nearest in zip((-1, 1), self.nearest[axis], strict=True):
+                self._side(gaps, nearest, modes[axis], side, view.reach(axis), next(parts))
+        if view.across is not None:
+            across = modes[view.across]
+            first = modes[view.along[0]] if view.along else across._replace(stride=0)  # or a step goes nowhere
+            for rank in range(PARTNERS):
+                self._partner(gaps, across, first, rank, next(parts))
 
     def rows(self, gaps: np.ndarray, deviation: float) -> Rows:
         """The rows of the flat indices `gaps`. `deviation` is the usual fast residual, where no partners give it."""
         xp = namespace(self.filled)
         gaps = to_device(gaps, self.device)
-        places = xp.unravel_index(gaps, self.filled.shape)
+        places = self._places(gaps)
         here = self.filled.take(gaps)
         usual_size = xp.full(len(gaps), deviation, np.float32)
         if self.partners and self.view.across is not None:
@@ -200,16 +221,16 @@ class Surroundings:
             for rough, density in zip(self.roughness, densities, strict=True)
         ]
         scale = 0.3 * usual_size + roughness[1]
-        centre, amplitude, usual = (_at(surface, places) for surface in self.surfaces)
-        mean, own_deviation, own_scale, floor = (_at(array, places) for array in self.levels)
+        by_entry = _at([*self.surfaces, *self.levels, self.is_dark, self.company], places)
+        centre, amplitude, usual, mean, own_deviation, own_scale, floor, is_dark, company = by_entry
         floor = (floor - centre) / amplitude
-        is_dark = _at(self.is_dark, places)
-        company = _at(self.company, places)
         kind = xp.where(is_dark, DARK, xp.where(company > 0, ORDINARY, LOST_STEP))
         phase = self.phases.take(places[-1])
 
-        by_mode = [list(self._along(gaps, places[axis], axis, here)) for axis in self.view.along]
-        distances = [xp.minimum(columns[0], columns[FEATURES_A_MODE // 2]) for columns in by_mode]
+        features = xp.empty((self.view.width, len(gaps)), np.float32)
+        neighbours = features[OTHER_FEATURES:]
+        self._neighbours(Gaps(gaps, here, scale), places, neighbours)
+        distances = [neighbours[side * FEATURES_A_NEIGHBOUR] for side in range(2 * len(self.view.along))]
         differences = [*(window.take(gaps) for window in (*self.means, self.highest, self.lowest))]
         columns = [
             reduce(xp.minimum, distances) if distances else xp.zeros_like(here),
@@ -229,9 +250,6 @@ class Surroundings:
             ((usual - centre) / amplitude - here) / scale,
             *((value - here) / scale for value in differences),
         ]
-        for of_mode in by_mode:
-            columns += [column if number % 6 == 0 else column / scale for number, column in enumerate(of_mode)]
-        if self.view.across is not None:
-            columns += self._across(gaps, places, here, scale)
-        features = xp.stack([column.astype(np.float32, copy=False) for column in columns]).T
-        return Rows(features, *map(from_device, (scale.astype(np.float32), floor.astype(np.float32), kind)))
+        for row, column in enumerate(columns):
+            features[row] = column
+        return Rows(features.T, *map(from_device, (scale.astype(np.float32), floor.astype(np.float32), kind)))

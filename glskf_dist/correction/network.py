@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glskf_dist.linalg import compiled
 from glskf_dist.linalg.backend import Array, from_device, namespace, pieces, to_device
 
 WIDTH = 48  # of each of the two hidden layers
@@ -97,12 +98,20 @@ class Network:
         """Whatever the rows show, the sides start out wider deep inside a gap."""
         return self.slope * (from_device(features[:, 0]) - self.centres[0])
 
-    def predict(self, features: np.ndarray, members: np.ndarray | None = None, device: str = "cpu") -> Output:
-        """The mean of the pair on each row of `features`, or the output of the one that `members` names."""
-        layers = _views(to_device(self.parameters, device), len(self.centres))
+    def _outputs(self, features: np.ndarray, device: str) -> np.ndarray:
+        """Those of each network of the pair, with a column for each row of `features`."""
         pair = np.empty((2, OUTPUTS, len(features)), np.float32)
+        standard = np.array([self.lowest, self.highest, self.centres, self.scales])
+        if device == "cpu" and compiled.forward(features, standard, self.parameters, pair):
+            return pair
+        layers = _views(to_device(self.parameters, device), len(self.centres))
         for rows in pieces(len(features), ROWS_AT_ONCE if device == "cpu" else len(features)):
             pair[..., rows] = from_device(_forward(layers, self.standardise(features[rows], device).T)[-1])
+        return pair
+
+    def predict(self, features: np.ndarray, members: np.ndarray | None = None, device: str = "cpu") -> Output:
+        """The mean of the pair on each row of `features`, or the output of the one that `members` names."""
+        pair = self._outputs(features, device)
         outputs = (pair[0] + pair[1]) / 2 if members is None else np.where(members, pair[1], pair[0])
         sides = self.unit * np.exp(np.clip(outputs[1:] + self.log_widening(features), -MAX_LOG_SIDE, MAX_LOG_SIDE))
         return Output(self.unit * outputs[0], *sides)

@@ -1,8 +1,9 @@
 """Orthonormal bases along one axis of a tensor, in which the terms of a covariance are nearly diagonal."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import product
+from itertools import dropwhile, product
 
 import numpy as np
 import scipy.fft
@@ -35,9 +36,14 @@ class Basis:
     def __init__(self, matrix: Matrix, like: Array) -> None:
         self.size = matrix.shape[0]
         self.is_cosine = self.size > EIGEN_LIMIT
+        self.is_identity = False
         if self.is_cosine:
             return
         dense = to_dense(matrix)
+        self.is_identity = np.array_equal(dense, dense[0, 0] * np.eye(self.size))
+        if self.is_identity:  # as on a stack of independent tiles
+            self.vectors = namespace(like).eye(self.size)
+            return
         in_halves = self.size >= MIN_MIRRORED and is_mirrored(dense)
         eigenvectors = _mirrored_eigenvectors if in_halves else _eigenvectors
         self.vectors = _oriented(eigenvectors(namespace(like).asarray(dense)))  # as columns, on the device of `like`
@@ -77,11 +83,38 @@ class Basis:
 
     def rotate(self, tensor: Array, axis: int, back: bool) -> Array:
         """`tensor` with one axis in this basis, or `back` from it."""
-        if self.size == 1:
+        if self.is_identity:
             return tensor
         if self.is_cosine:
             return cosine_transform(tensor, axis, inverse=back)
         return mode_product(self.operators[back], tensor, axis)
+
+
+def rotate_all(bases: Sequence[Basis], tensor: Array, back: bool) -> Array:
+    """`tensor` with its last axes in `bases`, or `back` from them.
+
+    On the host it goes by slabs that stay in the cache through all rotations.
+    """
+    bases = list(dropwhile(lambda basis: basis.is_identity, bases))
+    stack = tensor.reshape(-1, *(basis.size for basis in bases))
+
+    def rotated(slab: Array) -> Array:
+        for axis, basis in enumerate(bases, start=1):
+            slab = basis.rotate(slab, axis, back)
+        return slab
+
+    layer = stack.size // len(stack)
+    if not (on_host(tensor) and len(bases) > 1 and layer <= SLAB_ENTRIES < tensor.size):
+        return rotated(stack).reshape(tensor.shape)
+    slabs = pieces(len(stack), SLAB_ENTRIES // layer)
+    out = np.empty(stack.shape, stack.dtype)
+
+    def rotate_slabs(part: int, parts: int) -> None:
+        for slab in slabs[part::parts]:
+            out[slab] = rotated(stack[slab])
+
+    in_parts(tensor.size * passes_of(sum(stack.shape[1:])), rotate_slabs)
+    return out.reshape(tensor.shape)
 
 
 def _eigenvectors(matrix: Array) -> Array:

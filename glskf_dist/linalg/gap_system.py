@@ -147,6 +147,11 @@ class GapSystem:
         """What `complete` adds to the tensor whose dual this is."""
         return self._padded(self._move(dual, max_steps, reduction, broad_steps))
 
+    def fill_errors(self, rotated: Array, max_steps: int, reduction: float = 0.0, broad_steps: int = 0) -> Array:
+        """A tensor that is given `rotated`, less what `complete` makes of it."""
+        dual = self.model.rotate(self.model.solve_rotated(rotated), back=True)
+        return -self.change(dual, max_steps, reduction, broad_steps)
+
     def dual(self, tensor: Array, accuracy: float) -> Array:
         """The dual under the approximation. Cleared in the gaps, it errs by about this share in the energy norm."""
         std = self.model.mean_variance[self.rows] ** 0.5

@@ -65,26 +65,19 @@ class KroneckerSum:
         `padded` is a tensor that is zero in the gaps, and may be left holding `vector`.
         """
         pad = cache(lambda: readings.pad(vector, padded))
-        bits = readings.bits
         total = vector  # the sum so far is `scale` times this
         scale = ridge
-
-        def apply_to_padded(steps: Sequence[Step]) -> Array:
-            axis, first = steps[0]
-            mixed = buffers[2]
-            if not axis and isinstance(first, DenseProduct) and compiled.pad_and_mix(vector, bits, first.matrix, mixed):
-                return _apply(steps[1:], mixed, buffers)
-            return _apply(steps, pad(), buffers)
-
         for term in self.terms:
-            leading, columns = _split_planes(term, padded.ndim)
+            leading, planes = _split_planes(term, padded.ndim)
             quadratic_form = None
-            if columns and compiled.suits(vector):
-                source = apply_to_padded(leading) if leading else vector
+            if planes and compiled.suits(vector):
+                source = _apply(leading, pad(), buffers) if leading else vector
                 out = np.empty_like(spare) if total is spare else spare
-                quadratic_form = compiled.convolve_planes(source, padded.shape, columns, bits, total, scale, out)
+                quadratic_form = compiled.convolve_planes(
+                    source, padded.shape, planes, readings.bits, total, scale, out
+                )
             if quadratic_form is None:
-                out = readings.take(apply_to_padded(term))
+                out = readings.take(_apply(term, pad(), buffers))
                 add_scaled(out, scale, total)
             total = out
             scale = 1.0
@@ -95,13 +88,16 @@ class KroneckerSum:
         return [namespace(tensor).empty(tensor.shape, dtype=tensor.dtype) for _ in range(3)]
 
 
-def _split_planes(term: Sequence[Step], ndim: int) -> tuple[Sequence[Step], list[np.ndarray] | None]:
-    """If the last axis has a stationary band: the other steps, and the columns of the last two axes."""
+def _split_planes(term: Sequence[Step], ndim: int) -> tuple[Sequence[Step], compiled.Planes | None]:
+    """The steps that one compiled pass cannot take, and those that it can, if that pass is worth making."""
     bands = {axis: step.column for axis, step in term if isinstance(step, Banded) and step.column is not None}
-    if ndim < 2 or ndim - 1 not in bands:
-        return term, None
     leading = [(axis, step) for axis, step in term if axis < ndim - 2 or axis not in bands]
-    return leading, [bands.get(ndim - 2, np.ones(1)), bands[ndim - 1]]
+    planes = compiled.Planes(bands.get(ndim - 2, np.ones(1)), bands.get(ndim - 1, np.ones(1)))
+    axis, first = term[0]
+    if ndim > 2 and axis == 0 and isinstance(first, DenseProduct) and 1 < len(first.matrix) <= compiled.MAX_MIX_ROWS:
+        leading = leading[1:]
+        planes = planes._replace(mixing=first.matrix)
+    return (leading, planes) if ndim > 1 and (ndim - 1 in bands or not leading) else (term, None)
 
 
 def _apply(steps: Sequence[Step], tensor: Array, buffers: Sequence[Array]) -> Array:

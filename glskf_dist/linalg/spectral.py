@@ -13,6 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from glskf_dist.linalg import compiled
 from glskf_dist.linalg.backend import (
     Array,
     asarray_like,
@@ -20,43 +21,46 @@ from glskf_dist.linalg.backend import (
     invert_lower,
     namespace,
     on_host,
+    pieces,
     scalar,
     sum_of_products,
 )
-from glskf_dist.linalg.bases import Basis
+from glskf_dist.linalg.bases import Basis, rotate_all
 from glskf_dist.linalg.cg import has_stopped, zero_if_done
 from glskf_dist.linalg.covariance import Matrix, to_dense, weighted_sum
 from glskf_dist.linalg.kronecker import Product
 from glskf_dist.linalg.threads import in_parts, passes_of
 
 MIXES = 24  # at most so many inverses on the coupled axis
+POINTS_AT_ONCE = 2**12  # whose distances from the mixes stay in the cache
 ROUNDING_MISFIT = 5e-3  # what matrices that commute may show once they are stored as float32
 MAX_REFINEMENTS = 50
 REFINEMENTS_PER_SYNC = 2  # most solves take only a few
 
 
 def _nearest(points: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """For each point, the number of its nearest mean, counting only the means that some point is nearest to."""
-    distances = points @ (-2 * means.T)
-    distances += (means**2).sum(axis=1)
-    nearest = distances.argmin(axis=1)
-    return (np.cumsum(np.bincount(nearest) > 0) - 1)[nearest]
+    """For each column of `points`, the number of its nearest mean, counting only the means that are nearest to some."""
+    nearest = np.empty(points.shape[1], np.uint8)
+    for run in pieces(len(nearest), POINTS_AT_ONCE):
+        distances = points[:, run].T @ (-2 * means.T)
+        distances += (means**2).sum(axis=1)
+        nearest[run] = distances.argmin(axis=1)
+    return (np.cumsum(np.bincount(nearest) > 0) - 1).astype(np.uint8).take(nearest)
 
 
 def _group_mixes(shares: np.ndarray) -> np.ndarray:
-    """A label for each row of `shares`: a few rounds of k-means from far-apart rows."""
+    """A label for each column of `shares`: a few rounds of k-means from far-apart columns."""
     points = np.log(shares + 3e-3).astype(np.float32)
-    some = points[:: len(points) // 20_000 + 1]
-    by_term = some.T.copy()  # NumPy sums long rows far faster than short ones
-    centres = [points[-1]]
-    distance = ((by_term - centres[-1][:, None]) ** 2).sum(axis=0)
+    some = points[:, :: points.shape[1] // 20_000 + 1].copy()
+    centres = [points[:, -1]]
+    distance = ((some - centres[-1][:, None]) ** 2).sum(axis=0)
     while len(centres) < MIXES and distance.max() > 1e-6:
-        centres.append(some[distance.argmax()])
-        distance = np.minimum(distance, ((by_term - centres[-1][:, None]) ** 2).sum(axis=0))
+        centres.append(some[:, distance.argmax()])
+        distance = np.minimum(distance, ((some - centres[-1][:, None]) ** 2).sum(axis=0))
     means = np.array(centres)
     for _ in range(3):
         labels = _nearest(some, means)
-        sums = np.transpose([np.bincount(labels, row) for row in by_term])
+        sums = np.transpose([np.bincount(labels, row) for row in some])
         means = (sums / np.bincount(labels)[:, None]).astype(np.float32)
     return _nearest(points, means)
 
@@ -102,33 +106,34 @@ class SpectralCovariance:
         self.strengths = np.array([reduce(np.multiply.outer, term).ravel() for term in spectra])
         sizes = np.array([max(np.trace(matrix) / size, 1e-30) for matrix in coupled])
         total = sizes @ self.strengths
-        shares = (self.strengths * sizes[:, None] / total).T
+        shares = self.strengths * sizes[:, None] / total
         labels = _group_mixes(shares)
+        counts = np.bincount(labels)
         order = np.argsort(labels, kind="stable")
-        edges = np.append(0, np.cumsum(np.bincount(labels)))
-        self.groups = [slice(start, stop) for start, stop in pairwise(edges)]
+        unorder = np.empty_like(order)
+        unorder[order] = np.arange(len(order))
+        self.groups = [slice(start, stop) for start, stop in pairwise(np.append(0, np.cumsum(counts)))]
         self.order = xp.asarray(order)
-        self.unorder = xp.asarray(np.argsort(order))
-        self.total = asarray_like(total[order], like)
+        self.unorder = xp.asarray(unorder)
         self.labels = xp.asarray(labels)
+        self.variances = asarray_like(total, like)  # of each column, as the rotated tensor orders them
+        self.total = self.variances.take(self.order)  # and as `to_columns` does
         self.terms = [
             (
                 asarray_like(matrix.diagonal() if np.count_nonzero(matrix) <= size else matrix, like),
-                asarray_like(row[order], like),
+                asarray_like(row, like).take(self.order),
             )
             for matrix, row in zip(coupled, self.strengths, strict=True)
         ]
         stack = np.array(coupled)
-        mixes = np.array([shares[order[group]].mean(axis=0) / sizes for group in self.groups])
+        mixes = np.transpose([np.bincount(labels, row) / counts for row in shares]) / sizes
         self.roots, self.inverses = _factorise(mixes, stack, like)
         weights = [(1 / self.total[group]).sum() / len(total) for group in self.groups]
         self.mean_precision = reduce(operator.add, map(operator.mul, self.inverses, weights))
         self.mean_variance = asarray_like(self.strengths.mean(axis=1) @ stack.diagonal(axis1=1, axis2=2), like)
 
     def rotate(self, tensor: Array, back: bool = False) -> Array:
-        for axis, basis in enumerate(self.bases, start=1):
-            tensor = basis.rotate(tensor, axis, back)
-        return tensor
+        return rotate_all(self.bases, tensor, back)
 
     def to_columns(self, tensor: Array) -> Array:
         """The rotated tensor as a matrix, with the columns of each mix side by side."""
@@ -149,25 +154,32 @@ class SpectralCovariance:
         out *= scale
         return out
 
+    def _mix_rotated(self, matrices: Sequence[Array], rotated: Array, scale: Array) -> Array:
+        """`_mix`, for a tensor that is rotated and stays so. `scale` is in the order of `variances`."""
+        columns = rotated.reshape(self.shape[0], -1)
+        mixed = compiled.mix_by_label(columns, matrices, self.labels, scale)
+        if mixed is None:
+            mixed = self._mix(matrices, columns.take(self.order, axis=1), scale.take(self.order))
+            mixed = mixed.take(self.unorder, axis=1)
+        return mixed.reshape(self.shape)
+
     def solve(self, tensor: Array) -> Array:
         """The precision of the complete grid, applied to `tensor`."""
-        return self.from_columns(self._mix(self.inverses, self.to_columns(tensor), 1 / self.total))
+        return self.rotate(self.solve_rotated(self.rotate(tensor)), back=True)
 
     def capped(self, cap: float) -> Callable[[Array], Array]:
         """The product with this covariance, in which no column has more variance than `cap`."""
-        scale = self.total / (1 + self.total / cap)
+        scale = self.variances / (1 + self.variances / cap)
         matrices = [root @ root.T for root in self.roots]
-        return lambda tensor: self.from_columns(self._mix(matrices, self.to_columns(tensor), scale))
+        return lambda tensor: self.rotate(self._mix_rotated(matrices, self.rotate(tensor), scale), back=True)
 
     def solve_rotated(self, rotated: Array) -> Array:
         """`solve`, for a tensor that is rotated and stays so."""
-        columns = rotated.reshape(self.shape[0], -1).take(self.order, axis=1)
-        return self._mix(self.inverses, columns, 1 / self.total).take(self.unorder, axis=1).reshape(self.shape)
+        return self._mix_rotated(self.inverses, rotated, 1 / self.variances)
 
     def draw_rotated(self, white_noise: Array) -> Array:
         """A rotated tensor with this covariance."""
-        columns = white_noise.reshape(self.shape[0], -1).take(self.order, axis=1)
-        return self._mix(self.roots, columns, self.total**0.5).take(self.unorder, axis=1).reshape(self.shape)
+        return self._mix_rotated(self.roots, white_noise, self.variances**0.5)
 
     def draw(self, white_noise: Array) -> Array:
         """A tensor with this covariance."""
@@ -177,7 +189,7 @@ class SpectralCovariance:
         """The diagonal of the precision in the rotated basis, in the tensor's shape."""
         xp = namespace(self.total)
         diagonals = xp.stack([inverse.diagonal() for inverse in self.inverses], axis=1)
-        return (diagonals.take(self.labels, axis=1) / self.total.take(self.unorder)).reshape(self.shape)
+        return (diagonals.take(self.labels, axis=1) / self.variances).reshape(self.shape)
 
     def _multiply_exactly(self, columns: Array) -> Array:
         """Each column times its own mix of the terms."""

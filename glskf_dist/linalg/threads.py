@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from glskf_dist.linalg.backend import Array, namespace, on_host
+from glskf_dist.linalg.backend import Array, cached_runs, namespace, on_host
 
 ENTRIES_PER_THREAD = 2**21  # a pass over fewer is too short to repay the waking of a thread
 MULTIPLY_ADDS_A_PASS = 10
@@ -57,6 +57,16 @@ def in_parts(entries: int, loop: Callable[..., Result], *arguments: object) -> l
     if parts == 1:
         return [loop(*arguments, 0, 1)]
     return at_once([partial(loop, *arguments, part, parts) for part in range(parts)])
+
+
+def over_runs(function: Callable[[slice], Result], array: Array) -> list[Result]:
+    """The results of `function` on each of the `cached_runs` of `array`, in their order."""
+    runs = cached_runs(array)
+
+    def share(part: int, parts: int) -> list[Result]:
+        return list(map(function, runs[len(runs) * part // parts : len(runs) * (part + 1) // parts]))
+
+    return [result for results in in_parts(array.size if on_host(array) else 0, share) for result in results]
 
 
 def matmul(left: Array, right: Array, out: Array | None = None) -> Array:

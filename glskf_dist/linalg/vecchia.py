@@ -4,6 +4,7 @@ Row i of the factor G is the standardised error of predicting reading i from tho
 positive definite whichever neighbours are picked. A poor pick costs speed, never accuracy.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add, mul
@@ -19,8 +20,10 @@ from glskf_dist.linalg.mask import ObservedMask
 from glskf_dist.linalg.vecchia_rows import FactorByDiagonals, FactorByRows, VecchiaFactor
 
 NEIGHBOURS = 4
-MAX_OFFSETS = 96  # at which a reading looks for its neighbours
-OFFSETS_RANKED = 5000  # the nearest ones, from which those are picked
+MAX_OFFSETS = 400  # at which a reading looks for its neighbours
+SPARE_OFFSETS = 3  # times as many as hold its neighbours on average. A reading that lacks some costs CG many steps.
+OFFSETS_RANKED = 20_000  # the nearest ones, from which those are picked
+MAX_LAG = 16
 DENSE_SHARE = 0.52  # of the entries observed, from which diagonals are faster than rows
 LARGEST_HALF = 1024  # G's diagonal is at most gamma^-1/2; it is scaled to this, well within half precision
 DEVICE_RUNS = 8
@@ -43,8 +46,11 @@ def _reader(matrix: Covariance, xp: ModuleType) -> Reader:
 
 def _offsets(products: Sequence[Product], shape: Sequence[int], count: int) -> np.ndarray:
     """Steps back through the flattened tensor, those with the largest mean covariance first."""
-    radius = int(np.clip((OFFSETS_RANKED ** (1 / len(shape)) - 1) // 2, 1, 16))
-    lags = [np.arange(1 - min(radius + 1, size), min(radius + 1, size)) for size in shape]
+    farthest = [min(MAX_LAG, max(product[axis].reach for product in products)) for axis in range(len(shape))]
+    radius = MAX_LAG
+    while radius > 1 and math.prod(2 * min(radius, lag) + 1 for lag in farthest) > OFFSETS_RANKED:
+        radius -= 1
+    lags = [np.arange(-min(radius, lag), min(radius, lag) + 1) for lag in farthest]
 
     def mean_at(matrix: Covariance, lag: int) -> float:
         rows = np.arange(matrix.shape[0] - abs(lag))
@@ -158,7 +164,10 @@ def vecchia_factor(products: Sequence[Product], gamma: float, readings: Observed
         [m if isinstance(m, Stationary) or m.shape[0] > DENSE_LIMIT else Dense(m.to_dense()) for m in product]
         for product in products
     ]
-    offsets = _offsets(products, like.shape, min(MAX_OFFSETS, (NEIGHBOURS + 1) * like.size // len(readings)))
+    count = (NEIGHBOURS + 1) * like.size // len(readings)
+    if len(readings) < DENSE_SHARE * like.size:  # else each offset is a whole diagonal
+        count = min(SPARE_OFFSETS * count, MAX_OFFSETS)
+    offsets = _offsets(products, like.shape, count)
     factor = _compiled_factor(products, gamma, readings, offsets, like) if compiled.suits(like) else None
     if factor is not None:
         return factor

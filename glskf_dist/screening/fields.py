@@ -2,9 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.screening import thresholds
 from glskf_dist.screening.clock import Clock
 from glskf_dist.screening.codes import find_codes
@@ -41,7 +43,7 @@ def _diagonal(values: np.ndarray, axes: Sequence[int]) -> list[np.ndarray]:
 def find_field_spikes(values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     """Which of `values` lie beyond their neighbours along `axes` by much of the field's range, and by its roughness."""
     spikes = np.zeros(values.shape, bool)
-    neighbours = [side for axis in axes for side in _nearest(values, axis)]
+    neighbours = list(itertools.chain(*side_by_side([partial(_nearest, values, axis) for axis in axes])))
     seen = np.flatnonzero(values == values)
     sample = seen[:: 1 + len(seen) // thresholds.SAMPLE_ENTRIES]
     steps = np.abs(values.take(sample) - neighbours[0].take(sample))

@@ -2,15 +2,18 @@
 
 import logging
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial, reduce
 
 import dask.array as da
 import numpy as np
 
 from glskf_dist.kernels.axis import Axis
 from glskf_dist.runtime.executor import Executor
+from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.runtime.tasks import Call, Chunk, Constant, as_array, call, chunks_of, tree_sum
 from glskf_dist.seasonal.baseline import Baseline, cut
 from glskf_dist.seasonal.borrowing import borrower
@@ -21,6 +24,7 @@ from glskf_dist.solver.problem import Standardisation
 from glskf_dist.solver.tile_store import TileStore
 
 BLOCK_ENTRIES = 2**22  # of the series that are fitted together, and so share their priors
+SLAB_ENTRIES = 2**19  # of a block, whose moments are taken at once
 SHARED_PRIOR = 0.5  # days' worth of one series, which hold a day's shared factor to zero
 
 log = logging.getLogger("glskf_dist")
@@ -54,13 +58,20 @@ def _with_baselines(array: da.Array, baseline: Baseline) -> list[tuple[Chunk, Ca
     return list(zip(chunks_of(array)[0], baselines_on(baseline, regions_of(array)), strict=True))
 
 
+def _moments(block: np.ndarray, axes: tuple[int, ...]) -> Moments:
+    """`Moments.of`, by slabs whose temporaries stay small."""
+    count = min(block.size // SLAB_ENTRIES, block.shape[axes[0]]) if axes else 0
+    slabs = np.array_split(block, count, axes[0]) if count > 1 else [block]
+    return reduce(operator.add, side_by_side([partial(Moments.of, slab, axes) for slab in slabs]))
+
+
 def fit_levels(values: da.Array, series: Sequence[int], variables: np.ndarray, executor: Executor) -> Levels:
     """One pass over `values`, whose modes `series` list the series."""
     reduced = tuple(axis for axis in range(values.ndim) if axis not in series)
     parts = defaultdict(list)
     for region, block in zip(regions_of(values), chunks_of(values)[0], strict=True):
         ends = tuple((0, 1) if axis in reduced else (side.start, side.stop) for axis, side in enumerate(region))
-        parts[ends].append(call(Moments.of, block, reduced))
+        parts[ends].append(call(_moments, block, reduced))
     shape = [1 if axis in reduced else size for axis, size in enumerate(values.shape)]
     moments = Moments(*(np.zeros(shape) for _ in Moments._fields))
     for ends, found in zip(parts, executor.compute(*map(tree_sum, parts.values())), strict=True):

@@ -62,6 +62,7 @@ class Problem:
         terms: The terms of K_R. With none, the model has no local part.
         amplitude: How the local part and the noise scale with the standardised level of the CP part.
         known_factors: The U_d that are held fixed, by mode.
+        keeps_warm_factors: Whether the CP part stays as the warm-up leaves it. The automatic model is learned so.
     """
 
     units: Standardisation
@@ -72,15 +73,11 @@ class Problem:
     terms: Sequence[LocalTerm]
     amplitude: AmplitudeCurve | None = None
     known_factors: Mapping[int, np.ndarray] = field(default_factory=dict)
+    keeps_warm_factors: bool = False
 
     @property
     def is_empirical(self) -> bool:
         return any(term.empirical for term in self.terms)
-
-    @property
-    def is_one_solve(self) -> bool:
-        """With no factors and no covariance to update, one local solve is the whole fit."""
-        return not (self.rank or self.is_empirical)
 
     @property
     def dense_axes(self) -> set[int]:
@@ -99,6 +96,7 @@ def build_problem(model: ModelSettings, axes: Sequence[Axis], units: Standardisa
         priors=_priors(model, axes),
         terms=[_local_term(term, axes) for term in model.local],
         amplitude=AmplitudeCurve.of(model.amplitude, units.mean, units.scale) if model.amplitude else None,
+        keeps_warm_factors=model.correction is not None,
     )
 
 

@@ -46,6 +46,13 @@ class Schedule:
         return bool(self.history) and self.history[-1].change <= self.settings.tol
 
     @property
+    def _is_one_solve(self) -> bool:
+        """With no factors and no covariance to update after the warm-up, one local solve ends the fit."""
+        problem = self.problem
+        keeps_factors = problem.keeps_warm_factors and len(self.history) > self.joint_sweeps
+        return (not problem.rank or keeps_factors) and not problem.is_empirical
+
+    @property
     def warming(self) -> bool:
         """Whether the next sweep fits the global part alone."""
         if not self.problem.terms:
@@ -59,7 +66,7 @@ class Schedule:
             return False
         if self.problem.terms and not self.joint_sweeps:
             return False
-        return self._settled or self.problem.is_one_solve
+        return self._settled or self._is_one_solve
 
     @property
     def finished(self) -> bool:
@@ -91,7 +98,7 @@ class Schedule:
     def _local_tol(self, before: Sequence[Sweep]) -> float:
         """The tolerance after the sweeps `before`. While an empirical covariance moves, more digits would be lost."""
         settings = self.settings
-        if self.problem.is_one_solve:
+        if self._is_one_solve:
             return settings.cg_tol
         # A solve looser than `tol` would hide the change between sweeps; but rounding sets a floor.
         final = min(settings.cg_tol, max(settings.tol, ROUNDING * float(np.finfo(settings.dtype).eps)))

@@ -12,6 +12,7 @@ from glskf_dist.linalg.covariance import Covariance, Stationary, identity
 from glskf_dist.linalg.gap_system import GapSystem
 from glskf_dist.linalg.kronecker import Product, scaled
 from glskf_dist.linalg.products import FEW_ROWS, PASS_COST
+from glskf_dist.linalg.reading_system import FEW_READINGS
 from glskf_dist.linalg.spectral import approximate
 from glskf_dist.linalg.vecchia import vecchia_factor
 from glskf_dist.linalg.vecchia_rows import VecchiaFactor
@@ -26,7 +27,6 @@ FEW_STEPS = 15  # not worth a preconditioner
 GAP_ROTATIONS = 300  # into and out of the eigenbases, in a typical solve
 COSINE_COST = 200
 VECCHIA_GAIN = 10  # on tapered kernels, how many times the preconditioner shortens plain CG
-FEW_READINGS = 0.25  # of the entries; the two solves are level below this on a picture, and above it on a volume
 FEW_LAYERS = 64  # a longer dense mode may have eigenvalues too large for a few neighbours to precondition
 
 # How far the spectral approximation is trusted.

@@ -6,15 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glskf_dist.linalg.backend import (
-    Array,
-    cached_runs,
-    dot,
-    namespace,
-    row_dots,
-    to_host_float64,
-    unfolding,
-)
+from glskf_dist.linalg.backend import Array, dot, namespace, row_dots, to_host_float64, unfolding
+from glskf_dist.linalg.threads import over_runs
 from glskf_dist.solver.amplitude import AmplitudeCurve
 from glskf_dist.solver.cp import reconstruct
 from glskf_dist.solver.problem import Standardisation
@@ -41,20 +34,30 @@ def standardise(block: Array, units: Standardisation, dtype: str) -> Tile:
     xp = namespace(block)
     source = xp.ascontiguousarray(block).reshape(-1)
     tile = Tile(xp.empty(block.shape, dtype=dtype), xp.empty(block.shape, dtype=dtype))
-    for run in cached_runs(source):
+
+    def convert(run: slice) -> None:
         values = source[run].astype(np.float64)
         observed = ~xp.isnan(values)
         values -= units.mean
         values /= units.scale
         tile.values.reshape(-1)[run] = xp.where(observed, values, 0.0)
         tile.weights.reshape(-1)[run] = observed
+
+    over_runs(convert, source)
     return tile
 
 
 def with_amplitude(tile: Tile, factors: Sequence[np.ndarray], curve: AmplitudeCurve) -> Tile:
     """`tile` with the amplitude at the level of the CP part of `factors`."""
-    amplitude = curve.at(reconstruct(factors, tile.values))
-    return Tile(tile.values, (tile.weights > 0) / amplitude**2, amplitude)
+    amplitude = reconstruct(factors, tile.values)
+    weights = namespace(amplitude).empty_like(amplitude)
+
+    def convert(run: slice) -> None:
+        amplitude.reshape(-1)[run] = found = curve.at(amplitude.reshape(-1)[run])
+        weights.reshape(-1)[run] = (tile.weights.reshape(-1)[run] > 0) / found**2
+
+    over_runs(convert, amplitude)
+    return Tile(tile.values, weights, amplitude)
 
 
 def local_part(tile: Tile, local: LocalState | None) -> Array:
@@ -127,14 +130,16 @@ def estimate(tile: Tile, factors: Sequence[np.ndarray], local: LocalState | None
 
 def sweep_sums(tile: Tile, local: LocalState | None, current: Array, previous: Array | None) -> np.ndarray:
     """The weighted misfit, z' K_R z, and the squared norms of the estimate's change and of the estimate."""
-    sums = np.array([0.0, inner(local.dual, local.values) if local else 0.0, 0.0, 0.0])
-    for run in cached_runs(current):
+
+    def sums(run: slice) -> tuple[float, float, float]:
         now = current.reshape(-1)[run]
         misfit = tile.values.reshape(-1)[run] - now
+        weighted = misfit if tile.amplitude is None else misfit * tile.weights.reshape(-1)[run]
         change = now if previous is None else now - previous.reshape(-1)[run]
-        sums[0] += dot(misfit, misfit if tile.amplitude is None else misfit * tile.weights.reshape(-1)[run])
-        sums[2:] += dot(change, change), dot(now, now)
-    return sums
+        return dot(misfit, weighted), dot(change, change), dot(now, now)
+
+    misfit, moved, size = np.sum(over_runs(sums, current), axis=0)
+    return np.array([misfit, inner(local.dual, local.values) if local else 0.0, moved, size])
 
 
 def moments(tensor: Array, axis: int) -> np.ndarray:

@@ -32,6 +32,18 @@ def test_basis_diagonalises_its_matrix_and_rotates_as_its_vectors_do(size, befor
         np.testing.assert_allclose(basis.rotate(tensor, 1, back=True), vectors @ tensor, atol=1e-12)
 
 
+@pytest.mark.parametrize("slab_entries", [10, 70, 10**6])
+def test_rotation_by_slabs_is_the_kronecker_product_of_the_bases(slab_entries, monkeypatch):
+    monkeypatch.setattr(bases, "SLAB_ENTRIES", slab_entries)
+    tensor = np.random.default_rng(0).standard_normal((3, 3, 5, 2, 3))
+    matrices = 2 * np.eye(3), oracle.kernel("matern32", np.arange(5), 3), np.eye(2), np.cov(tensor.reshape(3, -1))
+    along = [Basis(matrix, tensor) for matrix in matrices]
+    vectors = oracle.kron([basis.vectors for basis in along])
+    for back, matrix in ((False, vectors), (True, vectors.T)):
+        expected = (tensor.reshape(3, -1) @ matrix).reshape(tensor.shape)
+        np.testing.assert_allclose(bases.rotate_all(along, tensor, back), expected, atol=1e-12)
+
+
 def test_hole_size_follows_the_holes_and_not_the_share_of_gaps():
     blocks = np.kron(np.indices((8, 8)).sum(axis=0) % 2, np.ones((16, 16))) > 0
     scatter = np.random.default_rng(0).random(blocks.shape) < 0.5

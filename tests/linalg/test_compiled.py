@@ -13,11 +13,16 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import glskf_dist
+from glskf_dist.correction import features, network
+from glskf_dist.correction.features import Surroundings, View
+from glskf_dist.correction.partners import find_partners
 from glskf_dist.linalg import compiled, threads
 from glskf_dist.linalg.covariance import Dense, Stationary, identity, to_dense
 from glskf_dist.linalg.mask import ObservedMask
 from glskf_dist.linalg.vecchia import DENSE_SHARE, vecchia_factor
 from glskf_dist.linalg.vecchia_rows import FactorByDiagonals
+from glskf_dist.seasonal.baseline import Baseline
+from glskf_dist.seasonal.levels import Moments, find_levels
 from glskf_dist.solver.local_system import Workspace
 from glskf_dist.solver.strategies import VecchiaCG, choose_strategy
 
@@ -35,6 +40,14 @@ def on_threads(count):
     return mock.patch.object(threads, "thread_count", return_value=count)
 
 
+@pytest.fixture(params=[False, True], ids=["AVX2", "AVX-512"], scope="module")
+def width(request):
+    if compiled.loops.allow_wide(request.param) != request.param:
+        pytest.skip("this CPU has no AVX-512")
+    yield
+    compiled.loops.allow_wide(True)
+
+
 def between_nans(values):
     """A loop that reads past either end of this copy gives NaN."""
     room = np.full((3, *values.shape), np.nan, dtype=np.float32)
@@ -47,8 +60,9 @@ def band(size, reach, rng):
     return column, scipy.linalg.toeplitz(np.pad(column, (0, size - len(column))))
 
 
+@pytest.mark.usefixtures("width")
 @example(before=3, size=23, after=2053, reach=9, parts=2)
-@given(before=befores, size=sizes, after=st.just(1) | st.integers(16, 50), reach=reaches, parts=part_counts)
+@given(before=befores, size=sizes, after=st.just(1) | st.integers(16, 90), reach=reaches, parts=part_counts)
 def test_convolution_matches_dense_matrix_and_writes_only_its_result(before, size, after, reach, parts):
     rng = np.random.default_rng(size)
     (column, dense), tensor = band(size, reach, rng), between_nans(rng.standard_normal((before, size, after)))
@@ -65,56 +79,60 @@ def some_readings(shape, share, rng):
     return observed, ObservedMask(observed), between_nans(rng.standard_normal(observed.sum()))
 
 
-@given(size=st.integers(1, 700), share=shares)
-def test_padding_matches_boolean_indexing(size, share):
+@given(size=st.integers(1, 700), share=shares, parts=part_counts)
+def test_padding_matches_boolean_indexing(size, share, parts):
     observed, readings, vector = some_readings(size, share, np.random.default_rng(size))
     out = between_nans(np.ones(size))
-    assert compiled.pad(vector, readings.bits, out)
+    with on_threads(parts):
+        assert compiled.pad(vector, readings.bits, out)
     assert (out[observed] == vector).all() and not out[~observed].any() and np.isnan(out.base[[0, 2]]).all()
 
 
-@example(rows=3, size=900, share=0.3, parts=1)
-@example(rows=2, size=21, share=0.6, parts=3)
-@given(rows=st.integers(1, 4), size=st.integers(16, 3000), share=shares, parts=part_counts)
-def test_padding_with_a_mix_matches_a_matrix_product(rows, size, share, parts):
-    rng = np.random.default_rng(size)
-    observed, readings, vector = some_readings((rows, size), share, rng)
-    matrix, padded, out = rng.standard_normal((rows, rows)), np.zeros((rows, size)), between_nans(observed)
-    padded[observed] = vector
-    with on_threads(parts):
-        assert compiled.pad_and_mix(vector, readings.bits, matrix, out)
-    np.testing.assert_allclose(out, matrix @ padded, atol=1e-5)
-    assert np.isnan(out.base[[0, 2]]).all()
-
-
-@example(shape=(2, 130, 70), down=9, along=30, share=0.5, whole=False, parts=2)
+@pytest.mark.usefixtures("width")
+@example(shape=(3, 2, 130, 70), down=9, along=30, share=0.5, whole=False, mixes=True, parts=5)
+@example(shape=(2, 1, 130, 70), down=2, along=30, share=0.05, whole=True, mixes=True, parts=2)
 @given(
-    shape=st.tuples(befores, st.integers(1, 90), st.integers(1, 140)),
+    shape=st.tuples(st.integers(2, 4), st.integers(1, 2), st.integers(1, 90), st.integers(1, 140)),
     down=st.integers(0, 12),
     along=reaches,
     share=shares,
     whole=st.booleans(),
+    mixes=st.booleans(),
     parts=part_counts,
 )
-def test_convolution_of_planes_matches_dense_matrices_at_the_readings(shape, down, along, share, whole, parts):
+def test_convolution_of_planes_matches_dense_matrices_at_the_readings(shape, down, along, share, whole, mixes, parts):
     rng = np.random.default_rng(shape)
-    (first, left), (second, right) = band(shape[1], down, rng), band(shape[2], along, rng)
+    (first, left), (second, right) = band(shape[2], down, rng), band(shape[3], along, rng)
+    mixing = rng.uniform(-1, 1, (shape[0], shape[0])) if mixes else np.eye(shape[0])
     observed, readings, base = some_readings(shape, share, rng)
     tensor, out = rng.standard_normal(shape) * (whole | observed), between_nans(base)
     source = between_nans(tensor if whole else tensor[observed])
+    planes = compiled.Planes(first, second, mixing if mixes else None)
     with on_threads(parts):
-        energy = compiled.convolve_planes(source, shape, [first, second], readings.bits, base, 0.3, out)
-    np.testing.assert_allclose(out, (left @ tensor @ right)[observed] + 0.3 * base, atol=3e-4)
+        energy = compiled.convolve_planes(source, shape, planes, readings.bits, base, 0.3, out)
+    expected = np.tensordot(mixing, left @ tensor @ right, 1)[observed] + 0.3 * base
+    np.testing.assert_allclose(out, expected, atol=5e-4)
     assert energy == pytest.approx(out.astype(float) @ base, rel=1e-4, abs=1e-2)
     assert np.isnan(out.base[[0, 2]]).all()
 
 
 def test_a_part_of_the_planes_leaves_the_readings_of_the_others_alone():
-    shape, column = (2, 9, 70), np.ones(3, dtype=np.float32)
+    shape, column = (2, 12, 70), np.ones(3, dtype=np.float32)
     observed, readings, vector = some_readings(shape, 0.5, np.random.default_rng(0))
     out = np.full_like(vector, np.nan)
-    compiled.loops.convolve_planes(vector, column, column, readings.bits, vector, 1, out, observed.size, 9, 70, 0, 2)
-    assert (np.isnan(out) == (np.arange(len(out)) >= observed[0].sum())).all()
+    matrices = np.eye(2, dtype=np.float32), column, column
+    compiled.loops.convolve_planes(vector, matrices, readings.bits, vector, 1, out, (observed.size, *shape), 0, 2)
+    assert (np.isnan(out) == (np.nonzero(observed)[1] >= 6)).all()
+
+
+@given(rows=st.integers(1, 4), count=st.integers(1, 300))
+def test_mix_by_label_matches_einsum(rows, count):
+    rng = np.random.default_rng(count)
+    columns, scales = between_nans(rng.standard_normal((rows, count))), between_nans(rng.random(count))
+    matrices, labels = rng.standard_normal((5, rows, rows)), rng.integers(5, size=count, dtype=np.uint8)
+    expected = np.einsum("jab,bj,j->aj", matrices[labels], columns, scales)
+    np.testing.assert_allclose(compiled.mix_by_label(columns, matrices, labels, scales), expected, atol=1e-5)
+    assert compiled.mix_by_label(columns, matrices[: labels.max()], labels, scales) is None
 
 
 @given(size=st.integers(1, 5000))
@@ -126,13 +144,15 @@ def test_combination_matches_numpy(size):
     assert np.isnan(target.base[[0, 2]]).all()
 
 
-@given(before=befores, size=sizes, after=st.just(1) | st.integers(2, 140), width=st.integers(32, 130))
-def test_sparse_contraction_matches_einsum(before, size, after, width):
+@given(before=befores, size=sizes, after=st.just(1) | st.integers(2, 140), columns=st.integers(32, 130))
+def test_sparse_contraction_matches_einsum(before, size, after, columns):
     rng = np.random.default_rng(size)
     tensor = between_nans(rng.standard_normal((before, size, after)) * (rng.random((before, size, after)) < 0.3))
     tensor.reshape(-1)[:: compiled.PROBE_STEP] = 0
-    matrix = between_nans(rng.standard_normal((size, width)))
-    np.testing.assert_allclose(compiled.contract(tensor, matrix), np.einsum("bsa,sw->baw", tensor, matrix), atol=1e-4)
+    matrix = between_nans(rng.standard_normal((size, columns)))
+    with on_threads(1 + size % 4):
+        found = compiled.contract(tensor, matrix)
+    np.testing.assert_allclose(found, np.einsum("bsa,sw->baw", tensor, matrix), atol=1e-4)
 
 
 @given(before=befores, size=st.integers(1, 4), after=st.integers(16, 50))
@@ -172,7 +192,9 @@ def two_terms(shape, rng):
 def test_preconditioner_is_that_of_the_array_code(shape, share):
     rng = np.random.default_rng(shape)
     (_, readings, vector), products = some_readings(shape, share, rng), two_terms(shape, rng)
-    root, out = vecchia_factor(products, 0.05, readings, np.empty(shape, dtype=np.float32)), between_nans(vector)
+    out = between_nans(vector)
+    with on_threads(1 + shape[1] % 4):
+        root = vecchia_factor(products, 0.05, readings, np.empty(shape, dtype=np.float32))
     assert isinstance(root, FactorByDiagonals) == (len(vector) >= DENSE_SHARE * readings.entries)
     matrix = vecchia_factor(products, 0.05, readings, np.empty(shape)).matrix
     expected, found = matrix.T @ (matrix @ vector), root.apply(vector, readings, out)
@@ -207,9 +229,14 @@ def test_loops_decline_what_they_cannot_do():
     _, readings, vector = some_readings(tensor.shape, 0.3, np.random.default_rng(0))
     short, bits = vector[1:].copy(), readings.bits
     assert not compiled.pad(short, bits, tensor) and not compiled.pad(vector, bits[:-1], tensor)
-    assert compiled.convolve_planes(tensor, tensor.shape, [column, column], bits, short, 1, short.copy()) is None
-    assert not compiled.pad_and_mix(short, bits, np.eye(2), tensor)
-    assert not compiled.pad_and_mix(vector, bits, np.eye(3), tensor)
+    planes = compiled.Planes(column, column)
+    assert compiled.convolve_planes(tensor, tensor.shape, planes, bits, short, 1, short.copy()) is None
+    for mixing in (np.eye(3), np.ones((2, 3))):
+        planes = compiled.Planes(column, column, mixing)
+        assert compiled.convolve_planes(tensor, tensor.shape, planes, bits, vector, 1, vector.copy()) is None
+    assert not compiled.window_means(tensor, np.arange(-1, 21), tensor.copy())
+    assert not compiled.window_means(tensor, np.arange(19), tensor.copy())
+    assert not compiled.window_extremes(tensor, 2, tensor.copy(), tensor[:1].copy())
     assert compiled.combine(vector, 1, 1, short) is None
     root = vecchia_factor(two_terms(tensor.shape, np.random.default_rng(0)), 0.1, readings, tensor).matrix
     root.indices[0] = 1
@@ -220,6 +247,63 @@ def test_loops_decline_what_they_cannot_do():
         assert (found is not None) == fits
     assert compiled.contract(tensor, np.ones((20, 40))) is None
     assert compiled.contract(0 * tensor, np.ones((21, 41))) is None
+
+
+@pytest.mark.usefixtures("width")
+@given(gaps=st.integers(1, 600), features=st.integers(1, 90))
+def test_network_is_that_of_the_array_code(gaps, features):
+    rng = np.random.default_rng(gaps)
+    centres, scales = rng.uniform(0.5, 2, (2, features)).astype(np.float32)
+    parameters = between_nans(0.2 * rng.standard_normal(sum(map(np.prod, network._shapes(features)))))
+    model = network.Network(centres, scales, centres - 2, centres + 1, 1.0, parameters)
+    rows, members = between_nans(2 * rng.standard_normal((features, gaps))).T, rng.integers(2, size=gaps)
+    with mock.patch.object(network, "_forward", None):
+        found = model.predict(rows, members)
+    with mock.patch.object(compiled, "loops", None):
+        np.testing.assert_allclose(found, model.predict(rows, members), rtol=1e-4, atol=1e-4)
+
+
+def surroundings(shape, view, share):
+    rng = np.random.default_rng(0)
+    estimate = rng.standard_normal(shape, dtype=np.float32)
+    values = np.where(rng.random(shape) < share, rng.standard_normal(shape, dtype=np.float32), np.nan)
+    moments = Moments.of(values, tuple(range(len(shape))))
+    baseline = Baseline(find_levels(moments, np.zeros(moments.mean.shape, int)))
+    partners = None if view.across is None else find_partners([1, 1], [np.cov(rng.random((shape[view.across], 9)))] * 2)
+    near = Surroundings(values, estimate, baseline, baseline.evaluate(np.float32), view, partners)
+    return near, np.flatnonzero(np.isnan(values))
+
+
+@pytest.mark.parametrize("share", [0.01, 0.6])
+@pytest.mark.parametrize(
+    "shape, view",
+    [
+        ((6, 300), View((1,), 0)),
+        ((60, 5, 3, 7), View((3, 1, 0), 2)),
+        ((9, 70), View((0, 1), None)),
+        ((4, 50), View((), 0)),
+    ],
+)
+def test_features_are_those_of_the_array_code(shape, view, share):
+    near, gaps = surroundings(shape, view, share)
+    with mock.patch.object(features, "_moved", None):
+        found = near.rows(gaps, 0.5).features
+    with mock.patch.object(compiled, "loops", None):
+        expected = surroundings(shape, view, share)[0].rows(gaps, 0.5).features
+    assert found.shape == (len(gaps), view.width)
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_features_of_a_gap_outside_the_block_are_declined():
+    filled, ones, out = np.ones((3, 9), np.float32), np.ones(1, np.float32), np.empty((6, 1), np.float32)
+    block, nearest = (filled, filled, filled, filled > 0), np.zeros(filled.shape, np.int32)
+    for flat, row, column, other, fits in ((26, 2, 8, 0, True), (27, 2, 8, 0, False), (3, 1, 4, 0, False)):
+        gaps = compiled.Gaps(np.array([flat]), ones, ones)
+        across, along = compiled.Mode(3, 9, np.array([row])), compiled.Mode(9, 1, np.array([column]))
+        assert compiled.side_features(gaps, filled, nearest, along, 1, 4, out) == fits
+        partner = np.full(3, other), filled[0, :3], filled[0, :3]
+        assert compiled.partner_features(gaps, block, across, along, partner, out) == fits
+        assert not compiled.partner_features(gaps, block, across, along, (np.full(3, 3), *partner[1:]), out)
 
 
 def test_fit_is_the_same_without_the_loops(monkeypatch):

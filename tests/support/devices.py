@@ -107,6 +107,10 @@ CASES = {
 SEARCHES = {
     "series": lambda: (city(8, 5, 12)[1], {"solver": {}}),
     "field": lambda: (field((14, 16, 3))[1], {"solver": {}}),
+    "sparse field": lambda: (
+        field((90, 90, 2), missing=0.93, noise=0.5)[1],
+        {"solver": {}, "search": {"sample_size": 16_000}},
+    ),
 }
 
 

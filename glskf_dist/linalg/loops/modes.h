@@ -1,50 +1,27 @@
 /* Multiplying one mode of a tensor by a symmetric Toeplitz band, or by a small matrix. */
 #pragma once
-#include "readings.h"
+#include "widths.h"
 
-enum { ROWS = 6, COLUMNS = 16, CACHED_COLUMNS = 1024 };
-enum { FEW_ROWS = 4, PIECE = 16 * WORD };
+enum { COLUMNS = 16, CACHED_COLUMNS = 1024 };
+enum { FEW_ROWS = 4 };
 
-/* Add one source row to the result rows `first` to `last`. */
-INLINE void add_row(const float *source, const float *weight, int first, int last, __m256 *left, __m256 *right) {
-    __m256 a = _mm256_loadu_ps(source), b = _mm256_loadu_ps(source + 8);
-#pragma GCC unroll 6
-    for (int i = first; i <= last; i++) {
-        __m256 w = _mm256_broadcast_ss(weight - i);
-        left[i] = _mm256_fmadd_ps(w, a, left[i]);
-        right[i] = _mm256_fmadd_ps(w, b, right[i]);
+/* ROWS rows of a band's product, on at least COLUMNS columns. The last ones move back, and repeat some results. */
+INLINE void band(const float *source, Index step, const float *weight, Index count, Index reach, float *out,
+                 Index stride, Range columns) {
+    Index next = columns.start;
+    for (; is_wide && next + 2 * COLUMNS <= columns.stop; next += 2 * COLUMNS)
+        band_16(source + next, step, weight, count, reach, out + next, stride);
+    for (; next < columns.stop; next += COLUMNS) {
+        Index column = MIN(next, columns.stop - COLUMNS);
+        band_8(source + column, step, weight, count, reach, out + column, stride);
     }
 }
 
-/* ROWS x COLUMNS results in registers. `weight[k - i]` is the matrix's entry for result row i and source row k. */
-INLINE void block(const float *source, Index step, const float *weight, Index count, Index reach, float *out,
-                  Index stride) {
-    __m256 left[ROWS] = {0}, right[ROWS] = {0};
-    /* Away from the matrix's ends, the first and last source rows reach only some of the results. */
-    Index corner = count == 2 * reach + ROWS && count >= 2 * ROWS ? ROWS - 1 : 0;
-    if (corner)
-#pragma GCC unroll 5
-        for (int k = 0; k < ROWS - 1; k++, source += step) add_row(source, weight++, 0, k, left, right);
-    for (Index k = 2 * corner; k < count; k++, source += step) add_row(source, weight++, 0, ROWS - 1, left, right);
-    if (corner)
-#pragma GCC unroll 5
-        for (int k = 1; k < ROWS; k++, source += step) add_row(source, weight++, k, ROWS - 1, left, right);
-#pragma GCC unroll 6
-    for (int i = 0; i < ROWS; i++) {
-        _mm256_storeu_ps(out + i * stride, left[i]);
-        _mm256_storeu_ps(out + i * stride + 8, right[i]);
-    }
-}
-
-/* Down some columns of a size x after matrix. A block that would stick out moves back, and repeats some results. */
+/* Down some columns of a size x after matrix. The last rows too move back. */
 KERNEL down(const float *source, const float *centre, float *out, Index size, Index after, Index reach, Range columns) {
     for (Index start = 0; start < size; start += ROWS) {
         Index row = MIN(start, size - ROWS), low = MAX(row - reach, 0), high = MIN(row + ROWS + reach, size);
-        for (Index next = columns.start; next < columns.stop; next += COLUMNS) {
-            Index column = MIN(next, columns.stop - COLUMNS);
-            block(source + low * after + column, after, centre + low - row, high - low, reach,
-                  out + row * after + column, after);
-        }
+        band(source + low * after, after, centre + low - row, high - low, reach, out + row * after, after, columns);
     }
 }
 
@@ -131,18 +108,23 @@ KERNEL mixed(const float *tensor, const float *matrix, float *out, Index entries
         mix_columns(tensor + start, after, matrix, out + start, size, after, after);
 }
 
-/* The same on the first mode, from a vector over the readings. Only a piece of each padded row is held at a time. */
-KERNEL mixed_readings(Readings vector, const float *matrix, float *out, Index size, Index after, Part part) {
-    Readings rows[FEW_ROWS];
-    float pieces[FEW_ROWS][PIECE + COLUMNS];
-    Range own = range_of(part, after, COLUMNS);
-    for (Index row = 0, counted = 0; row < size; row++) {
-        vector.next += count_bits(vector.bits, counted, row * after + own.start);
-        rows[row] = vector, counted = row * after + own.start;
-    }
-    for (Index done = own.start, count; done < own.stop; done += count) {
-        count = own.stop - done < PIECE + COLUMNS ? own.stop - done : PIECE;
-        for (Index row = 0; row < size; row++) expand(rows + row, row * after + done, count, pieces[row]);
-        mix_columns(pieces[0], PIECE + COLUMNS, matrix, out + done, size, after, count);
-    }
+/* Each of `count` columns times its scale and the matrix of its label. */
+INLINE void mix_labelled(const float *restrict source, const float *matrices, const uint8_t *labels,
+                         const float *scales, float *restrict out, int size, Index count) {
+    for (Index j = 0; j < count; j++)
+        for (int row = 0; row < size; row++) {
+            const float *weights = matrices + (labels[j] * size + row) * size;
+            float sum = weights[0] * source[j];
+            for (int k = 1; k < size; k++) sum += weights[k] * source[k * count + j];
+            out[row * count + j] = sum * scales[j];
+        }
+}
+
+/* With a constant size, the compiler unrolls the inner loops. */
+KERNEL mixed_by_label(const float *source, const float *matrices, const uint8_t *labels, const float *scales,
+                      float *out, Index size, Index count) {
+    if (size == 1) mix_labelled(source, matrices, labels, scales, out, 1, count);
+    if (size == 2) mix_labelled(source, matrices, labels, scales, out, 2, count);
+    if (size == 3) mix_labelled(source, matrices, labels, scales, out, 3, count);
+    if (size == 4) mix_labelled(source, matrices, labels, scales, out, 4, count);
 }

@@ -68,15 +68,17 @@ static inline AVX2 uint16_t half_of(double value, double least) {
 
 /* `scale` times G, by rows, or without `columns` by diagonals that start as zeros. Returns 0 for want of memory. */
 static AVX2 int fill_root(const Covariance *c, const Stencil *stencil, const uint8_t *bits, Index entries,
-                          double scale, void *weights, int32_t *columns) {
+                          double scale, void *weights, int32_t *columns, Part part) {
     /* Rings over the last entries: the number of each reading, counted from 1, and by that number its indices. */
-    Index ring = 1, modes = c->modes, row = 0, last = 0;
+    Range rows = range_of(part, entries, 1);
+    Index first = MAX(rows.start - stencil->margin, 0);
+    Index ring = 1, modes = c->modes, row = count_bits(bits, 0, first), last = 0;
     while (ring <= stencil->margin + WORD) ring *= 2;
     int32_t *numbers = calloc(ring * (1 + modes), sizeof(int32_t)), *indices = numbers + ring;
     if (!numbers) return 0;
-    for (Index start = 0; start < entries; start += WORD) {
+    for (Index start = first; start < rows.stop; start += WORD) {
         for (Index lane = 0; lane < WORD; lane++) numbers[(start + lane) & (ring - 1)] = 0;
-        for (uint64_t word = bits_at(bits, start, MIN(WORD, entries - start)); word; word &= word - 1) {
+        for (uint64_t word = bits_at(bits, start, MIN(WORD, rows.stop - start)); word; word &= word - 1) {
             Index place = start + __builtin_ctzll(word), slots[LINKS];
             const int32_t *before = indices + (row & (ring - 1)) * modes, *at[LINKS];
             int32_t *own = indices + (++row & (ring - 1)) * modes, members[LINKS];
@@ -87,6 +89,7 @@ static AVX2 int fill_root(const Covariance *c, const Stencil *stencil, const uin
                 own[mode] = index - carry * size;
             }
             last = place, numbers[place & (ring - 1)] = row;
+            if (place < rows.start) continue;
             int found = 0;
             for (Index slot = 0; slot < stencil->count && found < OWN; slot++) {
                 members[found] = numbers[(place - stencil->offsets[slot]) & (ring - 1)], slots[found] = slot;

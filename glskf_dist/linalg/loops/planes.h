@@ -1,26 +1,32 @@
-/* Bands on the last two modes, read out at the readings, in one pass: only a few rows are held at a time. */
+/* Bands on the last two modes and a small matrix on the first, read out at the readings, in one pass.
+ *
+ * The indices of the first mode are the channels. They advance together, and only a few rows of each are held.
+ */
 #include "modes.h"
 #include "readings.h"
 
 enum { SPARSE_ONE_IN = 7 }; /* with fewer readings, a sum for each beats a pass along the row */
 
 typedef struct {
-    Index rows, size, down_reach, along_reach;
+    Index channels, rows, size, down_reach, along_reach;
+    const float *matrix;
     Index held, step, stride; /* how many source rows are held, and the distance between those and between `middle`'s */
-    float *down_centre, *along_centre, *room, *source, *middle, *result;
+    float *down_centre, *along_centre, *room, *source, *result, *middle, *mixed;
 } Planes;
 
 static int open_planes(Planes *p, const float *down_column, const float *along_column) {
-    p->held = MIN(p->rows, 4 * (2 * p->down_reach + ROWS));
+    p->held = MIN(p->rows, 3 * (2 * p->down_reach + ROWS));
     p->step = ROUND_UP(p->size, COLUMNS) | COLUMNS; /* an odd number of cache lines, so that rows share no cache set */
     p->stride = p->step + ROUND_UP(2 * p->along_reach + RUN, COLUMNS);
     p->down_centre = mirrored(down_column, p->down_reach, 0);
     p->along_centre = mirrored(along_column, p->along_reach, 0);
-    p->room = calloc(COLUMNS + (p->held + 1) * p->step + (ROWS + 1) * p->stride, sizeof(float));
+    Index held = p->channels * p->held;
+    p->room = calloc(COLUMNS + (held + 1) * p->step + (p->channels * (ROWS + 1) + 1) * p->stride, sizeof(float));
     if (!p->room) return 0;
     p->source = (float *)ROUND_UP((uintptr_t)p->room, 64);
-    p->result = p->source + p->held * p->step;
+    p->result = p->source + held * p->step;
     p->middle = p->result + p->step + ROUND_UP(p->along_reach, COLUMNS);
+    p->mixed = p->middle + p->channels * ROWS * p->stride;
     return p->down_centre && p->along_centre;
 }
 
@@ -42,46 +48,76 @@ KERNEL along_at(const float *fibre, const float *centre, Readings *out, Index pl
     out->next = next;
 }
 
+/* A cursor for each channel, at the reading that follows its first `place` entries. */
+static AVX2 void seek(const Planes *p, Readings vector, Index layer, Index place, Readings *cursors) {
+    for (Index channel = 0, counted = 0; channel < p->channels; channel++) {
+        vector.next += count_bits(vector.bits, counted, channel * layer + place);
+        cursors[channel] = vector, counted = channel * layer + place;
+    }
+}
+
+/* The first entry of a block of ROWS rows, within a channel. */
+static Index place_of(const Planes *p, Index block) {
+    Index blocks_a_plane = (p->rows + ROWS - 1) / ROWS;
+    return (block / blocks_a_plane * p->rows + block % blocks_a_plane * ROWS) * p->size;
+}
+
+/* Mix row `i` of `middle` across the channels, and put its product with the last band into the cursors `out`. */
+INLINE void finish_row(const Planes *p, Index i, Index layer, Index place, int sparse, Readings *out) {
+    Index size = p->size, stride = p->stride;
+    const float *fibres = p->middle + i * stride;
+    if (p->channels > 1) {
+        mix_columns(fibres, ROWS * stride, p->matrix, p->mixed, p->channels, stride, ROUND_UP(size, COLUMNS));
+        fibres = p->mixed;
+    }
+    for (Index channel = 0; channel < p->channels; channel++, fibres += stride, place += layer)
+        if (sparse)
+            along_at(fibres, p->along_centre, out + channel, place, size, p->along_reach);
+        else {
+            along(fibres, p->along_centre, p->result, size, p->along_reach);
+            compress(out + channel, place, size, p->result);
+        }
+}
+
 /* The product plus `scale` times `base`, and its inner product with `base`. Unless `whole`, the source is a vector. */
 static AVX2 double at_readings(const Planes *p, Index entries, int whole, Readings source, Readings out,
                                const float *base, float scale, Part part) {
     double energy = 0;
-    Index rows = p->rows, size = p->size, step = p->step;
+    Index channels = p->channels, rows = p->rows, size = p->size, step = p->step, layer = entries / channels;
     int sparse = (out.end - out.next) * SPARSE_ONE_IN < entries;
-    Range own = range_of(part, entries, rows * size);
-    Index skipped = count_bits(out.bits, 0, own.start);
-    out.next += skipped, base += skipped, source.next += whole ? 0 : skipped;
-    if (own.stop < entries) out.end = out.next + count_bits(out.bits, own.start, own.stop);
-    for (Index plane = own.start; plane < own.stop; plane += rows * size)
-        for (Index row = 0, first = 0, loaded = 0; row < rows; row += ROWS) {
-            Index low = MAX(row - p->down_reach, 0), high = MIN(row + ROWS + p->down_reach, rows);
-            if (high - first > p->held) {
-                memmove(p->source, p->source + (low - first) * step, (loaded - low) * step * sizeof(float));
-                first = low;
-            }
-            for (; loaded < high; loaded++) {
-                float *target = p->source + (loaded - first) * step;
+    Range own = range_of(part, layer / size / rows * ((rows + ROWS - 1) / ROWS), 1);
+    Readings sources[FEW_ROWS], outs[FEW_ROWS], ends[FEW_ROWS];
+    seek(p, out, layer, place_of(p, own.start), outs);
+    seek(p, out, layer, place_of(p, own.stop), ends);
+    for (Index channel = 0; channel < channels; channel++) outs[channel].end = ends[channel].next;
+    for (Index block = own.start, first = 0, loaded = 0; block < own.stop; block++) {
+        Index place = place_of(p, block), row = place / size % rows, plane = place - row * size;
+        Index low = MAX(row - p->down_reach, 0), high = MIN(row + ROWS + p->down_reach, rows);
+        if (!row || block == own.start) first = loaded = low;
+        if (!whole && block == own.start) seek(p, source, layer, plane + low * size, sources);
+        Index dropped = high - first > p->held ? low - first : 0;
+        first += dropped;
+        for (Index channel = 0; channel < channels; channel++) {
+            float *held = p->source + channel * p->held * step;
+            if (dropped) memmove(held, held + dropped * step, (loaded - first) * step * sizeof(float));
+            for (Index next = loaded; next < high; next++) {
+                Index from = channel * layer + plane + next * size;
                 if (whole)
-                    memcpy(target, source.next + plane + loaded * size, size * sizeof(float));
+                    memcpy(held + (next - first) * step, source.next + from, size * sizeof(float));
                 else
-                    expand(&source, plane + loaded * size, size, target);
+                    expand(sources + channel, from, size, held + (next - first) * step);
             }
-            for (Index column = 0; column < size; column += COLUMNS)
-                block(p->source + (low - first) * step + column, step, p->down_centre + low - row, high - low,
-                      p->down_reach, p->middle + column, p->stride);
-            float *results = out.next;
-            for (Index i = 0; i < MIN(ROWS, rows - row); i++) {
-                const float *fibre = p->middle + i * p->stride;
-                Index place = plane + (row + i) * size;
-                if (sparse)
-                    along_at(fibre, p->along_centre, &out, place, size, p->along_reach);
-                else {
-                    along(fibre, p->along_centre, p->result, size, p->along_reach);
-                    compress(&out, place, size, p->result);
-                }
-            }
-            energy += weighted_sum(results, 1, scale, base, base, out.next - results);
-            base += out.next - results;
+            band(held + (low - first) * step, step, p->down_centre + low - row, high - low, p->down_reach,
+                 p->middle + channel * ROWS * p->stride, p->stride, (Range){0, ROUND_UP(size, COLUMNS)});
         }
+        loaded = high;
+        float *results[FEW_ROWS];
+        for (Index channel = 0; channel < channels; channel++) results[channel] = outs[channel].next;
+        for (Index i = 0; i < MIN(ROWS, rows - row); i++) finish_row(p, i, layer, place + i * size, sparse, outs);
+        for (Index channel = 0; channel < channels; channel++) {
+            const float *own_base = base + (results[channel] - out.next);
+            energy += weighted_sum(results[channel], 1, scale, own_base, own_base, outs[channel].next - results[channel]);
+        }
+    }
     return energy;
 }
