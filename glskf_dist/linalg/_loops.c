@@ -53,7 +53,7 @@ static PyObject *mix(PyObject *module, PyObject *arguments) {
     Index size, after;
     if (!PyArg_ParseTuple(arguments, "y*y*w*nn", &tensor, &matrix, &out, &size, &after)) return NULL;
     int fits = divides(FLOATS(tensor), size, after) && out.len == tensor.len && FLOATS(matrix) == size * size &&
-               after >= COLUMNS;
+               size <= FEW_ROWS && after >= COLUMNS;
     if (fits) {
         Py_BEGIN_ALLOW_THREADS
         mixed(tensor.buf, matrix.buf, out.buf, FLOATS(tensor), size, after);

@@ -1,7 +1,11 @@
 """Eigenvalues and eigenvectors of a dense covariance."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
+
+from glskf_dist.linalg.threads import at_once, passes_of, thread_count
 
 SHORTEST_HALF = 32  # rows, from which two problems of half the size repay the folding
 
@@ -19,15 +23,17 @@ def eigenpairs(*pencil: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     half = size // 2
     if half < SHORTEST_HALF or not all(np.array_equal(matrix, matrix[::-1, ::-1]) for matrix in pencil):
         return _eigh(*pencil)
-    values = []
-    vectors = []
-    for sign, count in ((1, size - half), (-1, half)):
+
+    def solve_half(sign: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         scale = np.where(np.arange(count) < half, 1, 0.5**0.5)  # a middle index is its own mirror image
         folded = (matrix[:count, :count] + sign * matrix[:count, ::-1][:, :count] for matrix in pencil)
         own, halves = _eigh(*(matrix * np.outer(scale, scale) for matrix in folded))
         whole = np.zeros((size, count))
         whole[:count] = halves * (scale * 0.5**0.5)[:, None]
-        values.append(own)
-        vectors.append(whole + sign * whole[::-1])
+        return own, whole + sign * whole[::-1]
+
+    jobs = [partial(solve_half, 1, size - half), partial(solve_half, -1, half)]
+    found = at_once(jobs) if thread_count(size**2 * passes_of(size)) > 1 else [job() for job in jobs]
+    values, vectors = zip(*found, strict=True)
     order = np.argsort(np.concatenate(values), kind="stable")
     return np.concatenate(values)[order], np.hstack(vectors)[:, order]

@@ -12,6 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from glskf_dist.linalg.eigen import eigenpairs
+from glskf_dist.linalg.threads import matmul
 from glskf_dist.solver.factor_step import Factor
 
 JITTERS = (1e-10, 1e-6, 1e-2, 1)  # of the mean variance: a covariance may be singular, or worse by rounding
@@ -28,7 +29,7 @@ class JointBasis:
                 variances, self.inward = eigenpairs(prior, metric)
                 break
         self.variances = np.maximum(variances, 0)[:, None]
-        self.outward = metric @ self.inward
+        self.outward = matmul(metric, self.inward)
 
 
 class CentredProblem:
@@ -51,7 +52,7 @@ class CentredProblem:
         gram = math.prod(self.new[mode].T @ self.new[mode] for mode in others)
         cross = math.prod(self.old[mode].T @ self.new[mode] for mode in others)
         strengths, directions = np.linalg.eigh(self.stiffness * gram)
-        rhs = (self.stiffness * self.old[axis] @ cross + basis.outward.T @ sums) @ directions
+        rhs = (self.stiffness * self.old[axis] @ cross + matmul(basis.outward.T, sums)) @ directions
         white = rhs / (basis.variances * np.maximum(strengths, 0) + self.rho) @ directions.T
         self.new[axis] = basis.variances * white
-        return Factor(basis.outward @ self.new[axis], (self.new[axis] * white).sum(axis=0))
+        return Factor(matmul(basis.outward, self.new[axis]), (self.new[axis] * white).sum(axis=0))

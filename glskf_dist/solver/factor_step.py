@@ -9,6 +9,7 @@ import scipy.sparse
 
 from glskf_dist.linalg.cg import conjugate_gradients
 from glskf_dist.linalg.eigen import eigenpairs
+from glskf_dist.linalg.threads import matmul
 
 MAX_FACTOR_STEPS = 500
 NARROW_BAND = 32  # the bandwidth up to which a precision is factorised as a band
@@ -77,7 +78,7 @@ class CovariancePrior:
         return self.matrix
 
     def _whiten(self, values: np.ndarray) -> np.ndarray:
-        return self.root.T @ values / self.variances
+        return matmul(self.root.T, values) / self.variances
 
     def factor(self, values: np.ndarray) -> Factor:
         return Factor(values, (self._whiten(values) ** 2).sum(axis=0))
@@ -89,16 +90,16 @@ class CovariancePrior:
         root = self.rough_root if tol >= ROUGH_TOL else self.root
 
         def multiply(white: np.ndarray) -> np.ndarray:
-            return root.T @ _apply_grams(grams, root @ white.astype(root.dtype)).astype(root.dtype) + rho * white
+            rows = matmul(root, white.astype(root.dtype))
+            return matmul(root.T, _apply_grams(grams, rows).astype(root.dtype)) + rho * white
 
-        white = self._whiten(start)
+        # One product for both, since reading the root takes longer than the arithmetic.
+        scaled, residual = np.hsplit(matmul(self.root.T, np.hstack([start, rhs - _apply_grams(grams, start)])), 2)
+        white = scaled / self.variances
         white += _correction(
-            multiply,
-            lambda residual: (residual @ directions / diagonal) @ directions.T,
-            self.root.T @ (rhs - _apply_grams(grams, start)) - rho * white,
-            tol,
+            multiply, lambda rest: (rest @ directions / diagonal) @ directions.T, residual - rho * white, tol
         )
-        return Factor(self.root @ white, (white**2).sum(axis=0))
+        return Factor(matmul(self.root, white), (white**2).sum(axis=0))
 
 
 class PrecisionPrior:

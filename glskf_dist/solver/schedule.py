@@ -14,7 +14,7 @@ MAX_NOISE = 200  # times gamma. A warm-up that assumes more can shrink the CP pa
 OVER_RELAXATION = 1.6  # any step below twice the exact one still lowers the objective
 NEAR_THE_END = 4  # times tol: after such a change the next sweep may be the last, which needs a full solve
 SHARE_OF_CHANGE = 0.03  # a loose local solve errs by at most this share of the last sweep's change
-MAX_TOL_FACTOR = 10  # and by at most so many times cg_tol
+MAX_TOL_FACTOR = 50  # and by at most so many times cg_tol
 ROUNDING = 300  # times the dtype's epsilon: the least residual that CG can be asked for
 
 

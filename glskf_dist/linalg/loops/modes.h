@@ -85,27 +85,36 @@ KERNEL everywhere(const float *tensor, float *centre, float *out, Index entries,
     }
 }
 
-/* A square matrix times `count` columns, at least COLUMNS. Rows are `step` apart, and in `out` `after` apart. */
-INLINE void mix_columns(const float *source, Index step, const float *matrix, float *out, Index size, Index after,
-                        Index count) {
-    for (Index next = 0; next < count; next += COLUMNS) {
-        Index first = MIN(next, count - COLUMNS);
-        for (Index row = 0; row < size; row++) {
-            __m256 left = _mm256_setzero_ps(), right = left;
-            for (Index k = 0; k < size; k++) {
-                __m256 w = _mm256_broadcast_ss(matrix + row * size + k);
-                left = _mm256_fmadd_ps(w, _mm256_loadu_ps(source + first + k * step), left);
-                right = _mm256_fmadd_ps(w, _mm256_loadu_ps(source + first + k * step + 8), right);
-            }
-            _mm256_storeu_ps(out + first + row * after, left);
-            _mm256_storeu_ps(out + first + row * after + 8, right);
+/* With a constant size, the compiler unrolls a function's inner loops and keeps the matrix in registers. */
+#define FOR_FEW_ROWS(size, call)                                                                                      \
+    switch (size) {                                                                                                   \
+    case 1: { enum { size = 1 }; call; break; }                                                                       \
+    case 2: { enum { size = 2 }; call; break; }                                                                       \
+    case 3: { enum { size = 3 }; call; break; }                                                                       \
+    case 4: { enum { size = 4 }; call; break; }                                                                       \
+    }
+
+INLINE void mix_columns(const float *restrict source, Index step, const float *restrict matrix, float *restrict out,
+                        int size, Index after, Index count) {
+    for (Index next = 0; next < count; next += 8) {
+        Index first = MIN(next, count - 8);
+        for (int row = 0; row < size; row++) {
+            __m256 sum = _mm256_setzero_ps();
+            for (int k = 0; k < size; k++) sum += matrix[row * size + k] * _mm256_loadu_ps(source + first + k * step);
+            _mm256_storeu_ps(out + first + row * after, sum);
         }
     }
 }
 
+/* A matrix of up to FEW_ROWS times `count` columns, at least 8. Rows are `step` apart, and in `out` `after` apart. */
+KERNEL mix_rows(const float *source, Index step, const float *matrix, float *out, Index size, Index after,
+                Index count) {
+    FOR_FEW_ROWS(size, mix_columns(source, step, matrix, out, size, after, count))
+}
+
 KERNEL mixed(const float *tensor, const float *matrix, float *out, Index entries, Index size, Index after) {
     for (Index start = 0; start < entries; start += size * after)
-        mix_columns(tensor + start, after, matrix, out + start, size, after, after);
+        mix_rows(tensor + start, after, matrix, out + start, size, after, after);
 }
 
 /* Each of `count` columns times its scale and the matrix of its label. */
@@ -120,11 +129,7 @@ INLINE void mix_labelled(const float *restrict source, const float *matrices, co
         }
 }
 
-/* With a constant size, the compiler unrolls the inner loops. */
 KERNEL mixed_by_label(const float *source, const float *matrices, const uint8_t *labels, const float *scales,
                       float *out, Index size, Index count) {
-    if (size == 1) mix_labelled(source, matrices, labels, scales, out, 1, count);
-    if (size == 2) mix_labelled(source, matrices, labels, scales, out, 2, count);
-    if (size == 3) mix_labelled(source, matrices, labels, scales, out, 3, count);
-    if (size == 4) mix_labelled(source, matrices, labels, scales, out, 4, count);
+    FOR_FEW_ROWS(size, mix_labelled(source, matrices, labels, scales, out, size, count))
 }

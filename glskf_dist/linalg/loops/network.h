@@ -36,8 +36,9 @@ static AVX2 int network_outputs(const float *rows, Index features, Index gaps, S
                             panel + k * columns);
         for (Index first = 0; first < count; first += columns) {
             (is_wide ? forward_16 : forward_8)(panel + first * features, features, parameters, outputs);
+            Index bytes = MIN(columns, count - first) * sizeof(float);
             for (Index k = 0; k < MEMBERS * OUTPUTS; k++)
-                memcpy(out + k * gaps + start + first, outputs + k * columns, MIN(columns, count - first) * sizeof *out);
+                memcpy(out + k * gaps + start + first, outputs + k * columns, bytes);
         }
     }
     free(room);

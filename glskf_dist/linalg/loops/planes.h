@@ -67,7 +67,7 @@ INLINE void finish_row(const Planes *p, Index i, Index layer, Index place, int s
     Index size = p->size, stride = p->stride;
     const float *fibres = p->middle + i * stride;
     if (p->channels > 1) {
-        mix_columns(fibres, ROWS * stride, p->matrix, p->mixed, p->channels, stride, ROUND_UP(size, COLUMNS));
+        mix_rows(fibres, ROWS * stride, p->matrix, p->mixed, p->channels, stride, ROUND_UP(size, COLUMNS));
         fibres = p->mixed;
     }
     for (Index channel = 0; channel < p->channels; channel++, fibres += stride, place += layer)
@@ -116,7 +116,8 @@ static AVX2 double at_readings(const Planes *p, Index entries, int whole, Readin
         for (Index i = 0; i < MIN(ROWS, rows - row); i++) finish_row(p, i, layer, place + i * size, sparse, outs);
         for (Index channel = 0; channel < channels; channel++) {
             const float *own_base = base + (results[channel] - out.next);
-            energy += weighted_sum(results[channel], 1, scale, own_base, own_base, outs[channel].next - results[channel]);
+            Index count = outs[channel].next - results[channel];
+            energy += weighted_sum(results[channel], 1, scale, own_base, own_base, count);
         }
     }
     return energy;
