@@ -164,3 +164,10 @@ def test_a_sparse_volume_is_learned_with_enough_steps(monkeypatch):
     error = rmse(glskf_dist.impute(gappy)["filled"], truth, gappy)
     monkeypatch.setattr(tuning, "MAX_GAP_STEPS", tuning.MIN_GAP_STEPS)
     assert error < 0.97 * rmse(glskf_dist.impute(gappy)["filled"], truth, gappy)
+
+
+@pytest.mark.parametrize("warmup, is_kept", [(8, True), (0, False)])
+def test_the_cp_part_stays_as_the_warm_up_leaves_it(warmup, is_kept):
+    model = glskf_dist.fit(field((30, 40))[1], {"model": {"rank": 2, "automatic": True}, "solver": {"warmup": warmup}})
+    assert model.converged and model.config.model.correction
+    assert ((model.history["stage"] == "joint").sum() == 1) == is_kept

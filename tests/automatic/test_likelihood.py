@@ -8,12 +8,14 @@ import xarray as xr
 
 import glskf_dist
 from glskf_dist import Config
+from glskf_dist.automatic import tuning
 from glskf_dist.automatic.dictionary import dictionary, stack_dictionary
 from glskf_dist.automatic.likelihood import CovarianceEstimator
 from glskf_dist.automatic.to_config import in_blocks, local_terms
 from glskf_dist.automatic.tuning import NOISE_FLOOR
 from glskf_dist.config import ModelSettings, SolverSettings
 from glskf_dist.kernels.axis import Axis
+from glskf_dist.linalg.reading_system import ReadingSystem
 
 SENSORS, STEPS, TILES = 5, 40, 60
 AXES = [Axis("sensor", SENSORS, categorical=True), Axis("step", STEPS)]
@@ -129,3 +131,17 @@ def test_faint_kernels_stay_if_they_are_short_or_have_no_taper():
         atoms = dictionary(Axis("row", 40), smooth=True, coupled=False, whole=whole)
         shares = np.array([1 if kernel.length_scale == main else 1e-4 for kernel in atoms.kernels])
         np.testing.assert_allclose(atoms.without_faint_tail(shares), shares)
+
+
+@pytest.mark.parametrize("share, steps, stays", [(0.1, 60, True), (0.1, 1, False), (0.5, 1, True)])
+def test_a_sparse_field_is_solved_on_its_readings_until_that_stalls(share, steps, stays, monkeypatch):
+    monkeypatch.setattr(tuning, "MIN_GAP_STEPS", steps)
+    monkeypatch.setattr(tuning, "MAX_GAP_STEPS", steps)
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((1, 1, 30, 30)) < share, rng.standard_normal((30, 30), dtype=np.float32), np.nan)
+    channels = dictionary(Axis("channel", 1), smooth=False, coupled=True, whole=True)
+    sides = [dictionary(Axis(name, 30), smooth=True, coupled=False, whole=False) for name in "xy"]
+    estimator = CovarianceEstimator([channels, stack_dictionary(1), *sides], seed=0)
+    assert isinstance(estimator._system(estimator.spectral(values)[0], values), ReadingSystem) == (share < 0.25)
+    estimator.step(values)
+    assert estimator.has_short_kernels == stays

@@ -263,6 +263,22 @@ def test_network_is_that_of_the_array_code(gaps, features):
         np.testing.assert_allclose(found, model.predict(rows, members), rtol=1e-4, atol=1e-4)
 
 
+def test_both_widths_agree_to_the_last_bit():
+    rng = np.random.default_rng(0)
+    tensor, column = rng.standard_normal((2, 40, 100), dtype=np.float32), rng.standard_normal(9)
+    standard = np.repeat(np.array([[-2], [2], [0.1], [1.5]], np.float32), 40, axis=1)
+    parameters = rng.standard_normal(sum(map(np.prod, network._shapes(40))), dtype=np.float32)
+
+    def results(is_wide):
+        if compiled.loops.allow_wide(is_wide) != is_wide:
+            pytest.skip("this CPU has no AVX-512")
+        product, outputs = np.empty_like(tensor), np.empty((2, 3, 100), np.float32)
+        assert compiled.convolve(tensor, column, product) and compiled.forward(tensor[0].T, standard, parameters, outputs)
+        return product.tobytes(), outputs.tobytes()
+
+    assert results(False) == results(True)
+
+
 def surroundings(shape, view, share):
     rng = np.random.default_rng(0)
     estimate = rng.standard_normal(shape, dtype=np.float32)
