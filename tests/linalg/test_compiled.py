@@ -273,7 +273,8 @@ def test_both_widths_agree_to_the_last_bit():
         if compiled.loops.allow_wide(is_wide) != is_wide:
             pytest.skip("this CPU has no AVX-512")
         product, outputs = np.empty_like(tensor), np.empty((2, 3, 100), np.float32)
-        assert compiled.convolve(tensor, column, product) and compiled.forward(tensor[0].T, standard, parameters, outputs)
+        assert compiled.convolve(tensor, column, product)
+        assert compiled.forward(tensor[0].T, standard, parameters, outputs)
         return product.tobytes(), outputs.tobytes()
 
     assert results(False) == results(True)
