@@ -20,7 +20,7 @@ from glskf_dist.errors import InputError
 from glskf_dist.linalg.backend import pieces
 from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.runtime.tasks import Call, as_array, call, chunks_of
-from glskf_dist.seasonal.baseline import Baseline, cut
+from glskf_dist.seasonal.baseline import Baseline, Surfaces, cut
 from glskf_dist.seasonal.reductions import baselines_on, regions_of, shared_loadings
 
 GAPS_AT_ONCE = 2**15
@@ -58,6 +58,22 @@ def view_of(correction: Correction, names: Sequence[str]) -> View:
     return view
 
 
+def _runs_of_gaps(wanted: np.ndarray) -> list[slice]:
+    """Runs of the flat mask that hold all its gaps, GAPS_AT_ONCE at most in each. A list of gaps would be large."""
+    flat = wanted.reshape(-1)
+    runs: list[slice] = []
+    room = 0
+    for piece in pieces(flat.size, GAPS_AT_ONCE // 8):
+        count = np.count_nonzero(flat[piece])
+        if count > room:
+            runs.append(piece)
+            room = GAPS_AT_ONCE
+        elif count:
+            runs[-1] = slice(runs[-1].start, piece.stop)
+        room -= count
+    return runs
+
+
 @dataclass(frozen=True)
 class Corrector:
     """All that a task needs beside its block. The arrays are cut to the block with its halo."""
@@ -92,17 +108,18 @@ class Corrector:
         dried[at] = rows.floor[at] + np.where(heights > 0, heights, -1)
         return dried
 
-    def fill(
-        self, values: np.ndarray, estimate: np.ndarray, low_rank: np.ndarray, core: tuple[slice, ...]
+    def _standardised_fill(
+        self, values: np.ndarray, estimate: np.ndarray, surfaces: Surfaces, core: tuple[slice, ...]
     ) -> np.ndarray:
-        """The four arrays of `Filled` on the `core` of a block, stacked. `low_rank` is the CP part, on the core."""
+        """The corrected `estimate`, and the two ends of its interval, stacked. Only the gaps of the `core` differ."""
         shape = values.shape
-        surfaces = self.baseline.evaluate(values.dtype)
-        standard = (values - surfaces.centre) / surfaces.amplitude
-        surroundings = Surroundings(standard, estimate, self.baseline, surfaces, self.view, self.partners, self.device)
+        standard = values - surfaces.centre
+        standard /= surfaces.amplitude
+        standard = standard.astype(np.float32, copy=False)
         wanted = np.zeros(shape, bool)
         wanted[core] = np.isnan(standard[core])
-        gaps = np.flatnonzero(wanted)
+        surroundings = Surroundings(standard, estimate, self.baseline, surfaces, self.view, self.partners, self.device)
+        del standard
         network = Network.from_text(self.correction.network)
         quantile = float(np.interp(self.coverage, COVERAGES, self.correction.quantiles))
         widths = quantile * np.array(self.correction.widths, np.float32)
@@ -110,11 +127,12 @@ class Corrector:
         variables = np.minimum(self.variables, len(lifts) - 1).astype(np.min_scalar_type(len(lifts)))
         variables = np.broadcast_to(variables, shape).ravel()
 
-        fields = np.empty((4, *shape), values.dtype)
-        fields[1:] = estimate
+        fields = np.empty((3, *shape), np.result_type(estimate.dtype, np.float32))
+        fields[:] = estimate
         solution = np.ascontiguousarray(estimate, np.float32)
 
-        def correct(some: np.ndarray) -> None:
+        def correct(run: slice) -> None:
+            some = run.start + np.flatnonzero(wanted.reshape(-1)[run])
             rows = surroundings.rows(some, self.deviation)
             output = network.predict(rows.features, device=self.device)
             solved = solution.take(some)
@@ -125,14 +143,22 @@ class Corrector:
             upper = found + width * output.above
             if any(self.correction.cuts):
                 found = self._dried(found, rows, variables.take(some))
-            for field, part in zip(
-                fields[1:], (found, np.minimum(lower, found), np.maximum(upper, found)), strict=True
-            ):
+            for field, part in zip(fields, (found, np.minimum(lower, found), np.maximum(upper, found)), strict=True):
                 field.reshape(-1)[some] = part
 
-        side_by_side([partial(correct, gaps[some]) for some in pieces(len(gaps), GAPS_AT_ONCE) if len(gaps)])
-        fields[1:] *= surfaces.amplitude
+        side_by_side([partial(correct, run) for run in _runs_of_gaps(wanted)])
+        return fields
+
+    def fill(
+        self, values: np.ndarray, estimate: np.ndarray, low_rank: np.ndarray, core: tuple[slice, ...]
+    ) -> np.ndarray:
+        """The four arrays of `Filled` on the `core` of a block, stacked. `low_rank` is the CP part, on the core."""
+        surfaces = self.baseline.evaluate(values.dtype)
+        standard = self._standardised_fill(values, estimate, surfaces, core)
+        fields = np.empty((4, *values.shape), values.dtype)
+        np.multiply(standard, surfaces.amplitude, out=fields[1:])
         fields[1:] += surfaces.centre
+        del standard
         if self.baseline.levels.guessed.any():  # nothing was learned, so the interval is at least the prior's
             side = scipy.special.ndtri(0.5 + self.coverage / 2) * self.baseline.levels.scale
             side *= self.baseline.levels.guessed
@@ -146,7 +172,7 @@ class Corrector:
             fields[0] += factor * shared_loadings(self.baseline, surfaces.usual)
         if low_rank.ndim:
             fields[0] = surfaces.centre
-            fields[0][core] += np.broadcast_to(surfaces.amplitude, shape)[core] * low_rank
+            fields[0][core] += np.broadcast_to(surfaces.amplitude, values.shape)[core] * low_rank
         return np.ascontiguousarray(fields[:, *core])
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from glskf_dist.linalg import compiled
 from glskf_dist.linalg.backend import Array, from_device, namespace, to_device
 from glskf_dist.linalg.compiled import Gaps, Mode
-from glskf_dist.linalg.windows import moving_extremes, moving_mean, nearest_readings
+from glskf_dist.linalg.windows import moving_extremes, moving_mean, steps_to_readings
 from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.seasonal.baseline import Baseline, Surfaces
 
@@ -129,22 +129,26 @@ class Surroundings:
         self.observed = ~xp.isnan(readings)
         self.filled = xp.where(self.observed, readings, moved(estimate)).astype(np.float32, copy=False)
         self.strides = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
-        nearest = side_by_side([partial(nearest_readings, self.observed, axis, 2 * FIRST_REACH) for axis in view.along])
+        nearest = side_by_side([partial(steps_to_readings, self.observed, axis) for axis in view.along])
         self.nearest = dict(zip(view.along, nearest, strict=True))
         self.company = moved(np.ones(1, np.float32))
         if view.across is not None:
             self.company = self.observed.mean(axis=view.across, keepdims=True, dtype=np.float32)
 
+        # The windows over all modes come first, so that the later ones can take the place of their temporaries.
         first = view.along[:1]
-        seen = self.observed.astype(np.float32)
-        self.means = _windows(self.filled, first, (NARROW, MIDDLE, WIDE))
-        self.highest = self.lowest = self.filled
-        slopes = xp.zeros_like(self.filled)
-        for axis in first:
-            self.highest, self.lowest = moving_extremes(self.filled, axis, MIDDLE)
-            slopes = abs(self.filled - self.means[0]) * seen
-        self.densities = _windows(seen, view.along, (NARROW, MIDDLE))
-        self.roughness = _windows(slopes, view.along, (NARROW, MIDDLE))
+        self.densities = _windows(self.observed.astype(np.float32), view.along, (NARROW, MIDDLE))
+        narrow = _window(self.filled, first, NARROW)
+        self.roughness = _windows(self._slopes(narrow), view.along, (NARROW, MIDDLE))
+        self.means = [narrow, *_windows(self.filled, first, (MIDDLE, WIDE))]
+        self.highest, self.lowest = moving_extremes(self.filled, first[0], MIDDLE) if first else (self.filled,) * 2
+
+    def _slopes(self, means: Array) -> Array:
+        """How far each reading lies from `means`, and zero in the gaps."""
+        slopes = self.filled - means
+        namespace(slopes).abs(slopes, out=slopes)
+        slopes *= self.observed
+        return slopes
 
     def _places(self, flat: Array) -> list[Array]:
         """The position of each entry on each mode. `unravel_index` is several times slower, and gives strided ones."""
@@ -159,8 +163,9 @@ class Surroundings:
         if compiled.side_features(gaps, self.filled, nearest, mode, side, reach, out):
             return
         xp = namespace(out)
-        first = nearest.take(gaps.flat)
-        second = nearest.take(_moved(gaps.flat, mode, first + side))
+        first = mode.positions + side * nearest.take(gaps.flat).astype(np.int64)
+        beyond = (first + side).clip(0, mode.size - 1)
+        second = beyond + side * nearest.take(_moved(gaps.flat, mode, beyond)).astype(np.int64)
         distance = xp.minimum(abs(first - mode.positions), reach)
         out[0] = xp.log(xp.maximum(distance, 1).astype(np.float32))
         for row, reading in enumerate((first, second), 1):

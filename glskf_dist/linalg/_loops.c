@@ -325,13 +325,12 @@ static PyObject *window_extremes(PyObject *module, PyObject *arguments) {
 
 static PyObject *nearest_rows(PyObject *module, PyObject *arguments) {
     Py_buffer observed, earlier, later;
-    Index size, after, far;
-    if (!PyArg_ParseTuple(arguments, "y*nw*w*nn", &observed, &far, &earlier, &later, &size, &after)) return NULL;
-    int fits = divides(observed.len, size, after) && FLOATS(earlier) == observed.len && later.len == earlier.len &&
-               0 <= far && far < INT32_MAX - size;
+    Index size, after;
+    if (!PyArg_ParseTuple(arguments, "y*w*w*nn", &observed, &earlier, &later, &size, &after)) return NULL;
+    int fits = divides(observed.len, size, after) && earlier.len == observed.len && later.len == earlier.len;
     if (fits) {
         Py_BEGIN_ALLOW_THREADS
-        nearest_readings(observed.buf, earlier.buf, later.buf, observed.len, size, after, far);
+        steps_to_readings(observed.buf, earlier.buf, later.buf, observed.len, size, after);
         Py_END_ALLOW_THREADS
     }
     RELEASE(observed, earlier, later);
@@ -357,8 +356,8 @@ static PyObject *side_features(PyObject *module, PyObject *arguments) {
         return NULL;
     Gaps gaps = gaps_of(flat, here, scale);
     mode.positions = positions.buf;
-    int fits = cover(gaps, here, scale, positions, out) && nearest.len == filled.len && (side == 1 || side == -1) &&
-               0 <= reach && reach <= MAX_REACH;
+    int fits = cover(gaps, here, scale, positions, out) && nearest.len == FLOATS(filled) &&
+               (side == 1 || side == -1) && 0 <= reach && reach <= MAX_REACH;
     Py_BEGIN_ALLOW_THREADS
     if ((fits = fits && fibres_fit(gaps, mode, FLOATS(filled))))
         read_side(filled.buf, nearest.buf, gaps, mode, side, reach, out.buf);

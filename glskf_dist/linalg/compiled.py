@@ -180,12 +180,12 @@ def window_extremes(tensor: Array, half: int, highest: Array, lowest: Array) -> 
     return suits(tensor, highest, lowest) and loops.window_extremes(tensor, half, highest, lowest, *tensor.shape[1:])
 
 
-def nearest_rows(observed: Array, far: int) -> np.ndarray | None:
-    """Both arrays of `windows.nearest_readings`, for the middle of three axes."""
+def nearest_rows(observed: Array) -> np.ndarray | None:
+    """Both arrays of `windows.steps_to_readings`, for the middle of three axes."""
     if not (suits() and on_host(observed)):
         return None
-    found = np.empty((2, *observed.shape), np.int32)
-    return found if loops.nearest_rows(np.ascontiguousarray(observed), far, *found, *observed.shape[1:]) else None
+    found = np.empty((2, *observed.shape), np.uint8)
+    return found if loops.nearest_rows(np.ascontiguousarray(observed), *found, *observed.shape[1:]) else None
 
 
 class Gaps(NamedTuple):

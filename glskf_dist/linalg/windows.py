@@ -8,6 +8,7 @@ import numpy as np
 from glskf_dist.linalg import compiled
 from glskf_dist.linalg.backend import Array, along, namespace, ndimage_of, running_maximum
 
+FAR = 255  # the most steps that a byte can count
 PAD_MODES: dict[str, Literal["edge", "symmetric"]] = {"nearest": "edge", "reflect": "symmetric"}  # by SciPy's names
 
 
@@ -37,16 +38,17 @@ def moving_extremes(array: Array, axis: int, length: int) -> tuple[Array, Array]
     )
 
 
-def nearest_readings(observed: Array, axis: int, far: int) -> tuple[Array, Array]:
-    """The position of the last reading up to each entry, and of the first from it on; or one `far` outside."""
-    found = compiled.nearest_rows(_in_three_axes(observed, axis), far)
+def steps_to_readings(observed: Array, axis: int) -> tuple[Array, Array]:
+    """The steps from each entry back to the last reading, and on to the next; or FAR, if none is nearer."""
+    found = compiled.nearest_rows(_in_three_axes(observed, axis))
     if found is not None:
         return found[0].reshape(observed.shape), found[1].reshape(observed.shape)
     xp = namespace(observed)
     size = observed.shape[axis]
     positions = along(xp.arange(size, dtype=np.int32), axis, observed.ndim)
-    before = xp.where(observed, positions, np.int32(-far))
-    negated = xp.where(observed, -positions, np.int32(-size - far))
+    before = xp.where(observed, positions, np.int32(-FAR))
+    negated = xp.where(observed, -positions, np.int32(-size - FAR))
     running_maximum(before, axis)
     running_maximum(xp.flip(negated, axis), axis)
-    return before, -negated
+    back, on = (xp.minimum(steps, FAR).astype(np.uint8) for steps in (positions - before, -negated - positions))
+    return back, on

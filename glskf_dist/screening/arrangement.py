@@ -16,6 +16,7 @@ from glskf_dist.io.calendar import DAY, SECOND, nanoseconds, wall_clock
 from glskf_dist.runtime.executor import Executor
 from glskf_dist.screening import thresholds
 from glskf_dist.screening.clock import DAYS_A_WEEK, Clock
+from glskf_dist.tensor.layout import lazy
 
 VARIABLE = "variable"
 TIME_NAMES = {"time", "timestamp", "datetime", "step", "t"}
@@ -40,7 +41,7 @@ class Arrangement:
 
     def to_blocks(self, data: xr.DataArray, rechunk: Rechunk) -> da.Array:
         """`data` as (others..., time), cut into the blocks that are screened."""
-        array = _lazy(data.transpose(*self.others, *self.time))
+        array = lazy(data.data).transpose(data.get_axis_num((*self.others, *self.time)))
         axis = len(self.others)
         if self.order is not None:
             array = da.take(array, self.order, axis=axis)
@@ -94,12 +95,6 @@ def _split(size: int, parts: int) -> tuple[int, ...]:
     """Lengths that add up to `size` and differ by one at most, the longest first."""
     parts = min(max(parts, 1), size)
     return tuple(size // parts + (part < size % parts) for part in range(parts))
-
-
-def _lazy(data: xr.DataArray) -> da.Array:
-    if isinstance(data.data, da.Array):
-        return data.data
-    return da.from_array(data.data, chunks=-1, name=False)
 
 
 def arrange(data: xr.DataArray, executor: Executor) -> Arrangement:

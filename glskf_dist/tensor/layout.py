@@ -7,6 +7,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from uuid import uuid4
 
 import dask.array as da
 import numpy as np
@@ -41,7 +42,15 @@ def check_data(data: object) -> None:
 
 
 def lazy(array: object) -> da.Array:
-    return array if isinstance(array, da.Array) else da.from_array(array, chunks="auto", name=False)
+    """`array` as a Dask array. Its chunks are read-only views of a NumPy array, of which Dask would make a copy."""
+    if type(array) is not np.ndarray or array.dtype.hasobject:
+        return array if isinstance(array, da.Array) else da.from_array(array, chunks="auto", name=False)
+    view = np.asarray(array, order="C").view()
+    view.flags.writeable = False
+    chunks = da.core.normalize_chunks("auto", view.shape, dtype=view.dtype)
+    name = f"array-{uuid4().hex}"
+    regions = zip(np.ndindex(*map(len, chunks)), da.core.slices_from_chunks(chunks), strict=True)
+    return da.Array({(name, *index): view[*region, ...] for index, region in regions}, name, chunks, meta=view)
 
 
 def describe_axis(data: xr.DataArray, dim: str) -> Axis:

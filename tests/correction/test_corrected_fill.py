@@ -92,3 +92,13 @@ def test_a_damaged_correction_is_refused(settings, change):
 def test_workers_learn_and_store_the_same_fill(result, client, tmp_path):
     stored = glskf_dist.impute(GAPPY.chunk(site=5, time=170), client=client, output=tmp_path / "result.zarr")
     assert_same_estimates(stored, result, 0.01)
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.3, 1])
+def test_the_runs_of_a_block_hold_each_gap_once_and_none_is_empty_or_too_full(share):
+    wanted = np.random.default_rng(0).random((7, 50_001)) < share
+    wanted[2:4] = False
+    runs_of_gaps = [run.start + np.flatnonzero(wanted.ravel()[run]) for run in applying._runs_of_gaps(wanted)]
+    assert all(0 < len(gaps) <= applying.GAPS_AT_ONCE for gaps in runs_of_gaps)
+    assert all(len(gaps) > applying.GAPS_AT_ONCE / 2 for gaps in runs_of_gaps[:-1])
+    np.testing.assert_array_equal(np.concatenate([[], *runs_of_gaps]), np.flatnonzero(wanted))

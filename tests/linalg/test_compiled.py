@@ -313,7 +313,7 @@ def test_features_are_those_of_the_array_code(shape, view, share):
 
 def test_features_of_a_gap_outside_the_block_are_declined():
     filled, ones, out = np.ones((3, 9), np.float32), np.ones(1, np.float32), np.empty((6, 1), np.float32)
-    block, nearest = (filled, filled, filled, filled > 0), np.zeros(filled.shape, np.int32)
+    block, nearest = (filled, filled, filled, filled > 0), np.zeros(filled.shape, np.uint8)
     for flat, row, column, other, fits in ((26, 2, 8, 0, True), (27, 2, 8, 0, False), (3, 1, 4, 0, False)):
         gaps = compiled.Gaps(np.array([flat]), ones, ones)
         across, along = compiled.Mode(3, 9, np.array([row])), compiled.Mode(9, 1, np.array([column]))

@@ -1,11 +1,14 @@
 """Moving statistics against their definitions, with the compiled loops (float32) and without (float64)."""
 
+from unittest import mock
+
 import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 
-from glskf_dist.linalg.windows import moving_extremes, moving_mean, nearest_readings
+from glskf_dist.linalg import compiled
+from glskf_dist.linalg.windows import moving_extremes, moving_mean, steps_to_readings
 
 shapes = st.tuples(st.integers(1, 4), st.integers(1, 30), st.integers(1, 30))
 axes = st.integers(0, 2)
@@ -28,13 +31,15 @@ def test_means_and_extremes_are_those_of_each_window(shape, axis, length, dtype)
     np.testing.assert_array_equal(moving_extremes(array, axis, length), [held.max(axis=-1), held.min(axis=-1)])
 
 
-@given(shape=shapes, axis=axes, share=st.sampled_from([0, 0.1, 0.7]))
-def test_nearest_readings_are_those_that_a_search_finds(shape, axis, share):
+@example(shape=(2, 700, 3), axis=1, share=0.002, has_loops=True)
+@example(shape=(2, 3, 700), axis=2, share=0.002, has_loops=True)
+@example(shape=(2, 3, 700), axis=2, share=0.002, has_loops=False)
+@given(shape=shapes, axis=axes, share=st.sampled_from([0, 0.1, 0.7]), has_loops=st.booleans())
+def test_steps_to_readings_are_those_that_a_search_finds(shape, axis, share, has_loops):
     observed = np.random.default_rng(shape).random(shape) < share
-    size = shape[axis]
     fibres = np.moveaxis(observed, axis, -1)[..., None, :]
-    positions = np.arange(size)
-    before = np.where(fibres & (positions <= positions[:, None]), positions, -99).max(axis=-1)
-    after = np.where(fibres & (positions >= positions[:, None]), positions, size + 99).min(axis=-1)
-    found = [np.moveaxis(side, axis, -1) for side in nearest_readings(observed, axis, 99)]
-    np.testing.assert_array_equal(found, [before, after])
+    ahead = np.arange(shape[axis]) - np.arange(shape[axis])[:, None]
+    expected = [np.where(fibres & (steps >= 0), steps, 255).min(axis=-1).clip(max=255) for steps in (-ahead, ahead)]
+    with mock.patch.object(compiled, "loops", compiled.loops if has_loops else None):
+        found = [np.moveaxis(side, axis, -1) for side in steps_to_readings(observed, axis)]
+    np.testing.assert_array_equal(found, expected)

@@ -1,5 +1,6 @@
 """The forms in which data comes from Python: still packed, of one dimension, or in pandas."""
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ import xarray as xr
 
 import glskf_dist
 from glskf_dist import InputError
+from glskf_dist.tensor.layout import lazy
 
 SMOOTH = {"model": {"rank": 0, "gamma": 1e-4, "local": [{"modes": {"time": {"kind": "matern52", "length_scale": 8}}}]}}
 TIMES = pd.date_range("2024", periods=40)
@@ -120,3 +122,22 @@ def test_periods_are_filled_as_their_timestamps_are():
     assert result.indexes["time"].equals(months)
     dated = glskf_dist.impute(wave.assign_coords(time=months.to_timestamp()))
     np.testing.assert_array_equal(result["filled"], dated["filled"])
+
+
+@pytest.mark.parametrize("data", [ARRAY, ARRAY.transpose(), ARRAY.fillna(5).astype(int)], ids=["C", "F", "integers"])
+def test_the_result_shares_no_memory_with_the_input(data):
+    result = glskf_dist.impute(data, SMOOTH)
+    for field in result.data_vars.values():
+        assert field.data.flags.writeable
+        assert not np.shares_memory(field.data, data.data)
+
+
+def test_an_array_in_memory_is_chunked_without_a_copy():
+    array = np.arange(6000.0).reshape(20, 300)
+    with dask.config.set({"array.chunk-size": "8kB"}):
+        chunked = lazy(array)
+    chunks = list(dict(chunked.dask).values())
+    assert len(chunks) > 1
+    assert all(np.shares_memory(chunk, array) and not chunk.flags.writeable for chunk in chunks)
+    assert array.flags.writeable
+    np.testing.assert_array_equal(chunked, array)

@@ -26,8 +26,8 @@ static int fibres_fit(Gaps gaps, Mode mode, Index entries) {
     return 1;
 }
 
-/* One side of each gap. `nearest` holds the position of the nearest reading on that side of each entry. */
-KERNEL read_side(const float *filled, const int32_t *nearest, Gaps gaps, Mode mode, Index side, Index reach,
+/* One side of each gap. `nearest` holds the steps from each entry to the nearest reading on that side. */
+KERNEL read_side(const float *filled, const uint8_t *nearest, Gaps gaps, Mode mode, Index side, Index reach,
                  float *restrict out) {
     float logs[MAX_REACH + 1];
     for (Index distance = 0; distance <= reach; distance++) logs[distance] = logf(MAX(distance, 1));
@@ -38,11 +38,13 @@ KERNEL read_side(const float *filled, const int32_t *nearest, Gaps gaps, Mode mo
         const int64_t *flat = gaps.flat + start, *positions = mode.positions + start;
         float *row = out + start;
         for (Index i = 0; i < length; i++) {
-            readings[0][i] = nearest[flat[i]];
-            row[i] = logs[MIN(llabs(readings[0][i] - positions[i]), reach)];
-            places[i] = flat[i] + (HELD(readings[0][i] + side, size) - positions[i]) * stride;
+            Index steps = nearest[flat[i]];
+            row[i] = logs[MIN(steps, reach)];
+            readings[0][i] = positions[i] + side * steps;
+            readings[1][i] = HELD(readings[0][i] + side, size);
+            places[i] = flat[i] + (readings[1][i] - positions[i]) * stride;
         }
-        for (Index i = 0; i < length; i++) readings[1][i] = nearest[places[i]];
+        for (Index i = 0; i < length; i++) readings[1][i] += side * nearest[places[i]];
         for (int k = 0; k < 2; k++) {
             row += count;
             for (Index i = 0; i < length; i++) {

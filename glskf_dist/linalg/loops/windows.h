@@ -2,6 +2,7 @@
 #include "common.h"
 
 enum { STRIP = 1024 }; /* columns that are worked on together, so that a window's rows stay in the cache */
+enum { FAR = UINT8_MAX };
 
 /* Some columns of a size x after matrix. The sums run in double, so a mean hardly depends on where the block starts. */
 INLINE void strip_means(const float *restrict source, float *restrict out, Index size, Index after, Index columns,
@@ -52,25 +53,25 @@ KERNEL moving_extremes(const float *tensor, float *highest, float *lowest, Index
         }
 }
 
-/* Walk a size x after matrix from row `row` by `side`, and write the row of the latest reading, or `none`. */
-INLINE void latest_readings(const uint8_t *restrict observed, int32_t *out, Index size, Index after, Index row,
-                            Index side, int32_t none) {
-    for (Index j = row * after; j < (row + 1) * after; j++) out[j] = observed[j] ? row : none;
+/* Walk a size x after matrix from row `row` by `side`, and write the steps back to the latest reading. */
+INLINE void steps_since(const uint8_t *restrict observed, uint8_t *out, Index size, Index after, Index row,
+                        Index side) {
+    for (Index j = row * after; j < (row + 1) * after; j++) out[j] = observed[j] ? 0 : FAR;
     for (row += side; 0 <= row && row < size; row += side)
         for (Index j = row * after; j < (row + 1) * after; j++) {
-            int32_t is_read = -(observed[j] != 0); /* all bits or none: a branch would be mispredicted */
-            out[j] = (row & is_read) | (out[j - side * after] & ~is_read);
+            uint8_t is_gap = -(observed[j] == 0); /* all bits or none: a branch would be mispredicted */
+            out[j] = (MIN(out[j - side * after], FAR - 1) + 1) & is_gap;
         }
 }
 
-KERNEL nearest_readings(const uint8_t *observed, int32_t *earlier, int32_t *later, Index entries, Index size,
-                        Index after, int32_t far) {
+KERNEL steps_to_readings(const uint8_t *observed, uint8_t *earlier, uint8_t *later, Index entries, Index size,
+                         Index after) {
     for (Index start = 0; start < entries; start += size * after)
         if (after == 1) {
-            latest_readings(observed + start, earlier + start, size, 1, 0, 1, -far);
-            latest_readings(observed + start, later + start, size, 1, size - 1, -1, size + far);
+            steps_since(observed + start, earlier + start, size, 1, 0, 1);
+            steps_since(observed + start, later + start, size, 1, size - 1, -1);
         } else {
-            latest_readings(observed + start, earlier + start, size, after, 0, 1, -far);
-            latest_readings(observed + start, later + start, size, after, size - 1, -1, size + far);
+            steps_since(observed + start, earlier + start, size, after, 0, 1);
+            steps_since(observed + start, later + start, size, after, size - 1, -1);
         }
 }

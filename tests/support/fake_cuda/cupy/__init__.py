@@ -16,7 +16,7 @@ for _name in ("flatnonzero", "unique", "unravel_index"):
 for _name in (
     *("ascontiguousarray", "concatenate", "count_nonzero", "cumsum", "empty_like", "isnan", "log"),
     *("matmul", "maximum", "minimum", "moveaxis", "ones_like", "outer", "searchsorted", "stack", "subtract", "where"),
-    *("arcsinh", "cos", "exp", "expm1", "flip", "sign", "sin", "sort", "sqrt", "zeros_like"),
+    *("abs", "arcsinh", "cos", "exp", "expm1", "flip", "sign", "sin", "sort", "sqrt", "zeros_like"),
 ):
     globals()[_name] = on_device(f"cupy.{_name}", getattr(np, _name))
 
