@@ -64,7 +64,7 @@ def _runs_of_gaps(wanted: np.ndarray) -> list[slice]:
     runs: list[slice] = []
     room = 0
     for piece in pieces(flat.size, GAPS_AT_ONCE // 8):
-        count = np.count_nonzero(flat[piece])
+        count = int(np.count_nonzero(flat[piece]))
         if count > room:
             runs.append(piece)
             room = GAPS_AT_ONCE

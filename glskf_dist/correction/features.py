@@ -141,7 +141,7 @@ class Surroundings:
         narrow = _window(self.filled, first, NARROW)
         self.roughness = _windows(self._slopes(narrow), view.along, (NARROW, MIDDLE))
         self.means = [narrow, *_windows(self.filled, first, (MIDDLE, WIDE))]
-        self.highest, self.lowest = moving_extremes(self.filled, first[0], MIDDLE) if first else (self.filled,) * 2
+        self.extremes = moving_extremes(self.filled, first[0], MIDDLE) if first else (self.filled, self.filled)
 
     def _slopes(self, means: Array) -> Array:
         """How far each reading lies from `means`, and zero in the gaps."""
@@ -236,7 +236,7 @@ class Surroundings:
         neighbours = features[OTHER_FEATURES:]
         self._neighbours(Gaps(gaps, here, scale), places, neighbours)
         distances = [neighbours[side * FEATURES_A_NEIGHBOUR] for side in range(2 * len(self.view.along))]
-        differences = [*(window.take(gaps) for window in (*self.means, self.highest, self.lowest))]
+        differences = [*(window.take(gaps) for window in (*self.means, *self.extremes))]
         columns = [
             reduce(xp.minimum, distances) if distances else xp.zeros_like(here),
             here,
