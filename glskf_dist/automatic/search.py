@@ -129,12 +129,13 @@ class Candidate:
                 variables[tile],
                 np.isin(variables[tile], context.roots),
             )
-            rows = near.rows(np.flatnonzero(held[tile]), float(np.sqrt(estimator.weights[1:].sum())))
+            entries = np.flatnonzero(held[tile])
+            rows = near.rows(entries, float(np.sqrt(estimator.weights[1:].sum())))
             rows = rows._replace(features=from_device(rows.features))
             picked = (np.broadcast_to(column, held.shape[1:])[held[tile]] for column in columns)
             axis = context.view.along[0] if context.view.along else -1
             places = (tile + np.nonzero(held[tile])[axis] / held[tile].shape[axis]) / len(held)
-            parts.append(Examples._make([rows, *picked, by_tile[tile], places]))
+            parts.append(Examples._make([rows, *picked, by_tile[tile], places, entries + tile * held[tile].size]))
         return Examples.joined(parts)
 
     def settings(self) -> ModelSettings:

@@ -22,7 +22,9 @@ SLOPES = (0.25, 0.15, 0.35, 0.45)  # of the log of the sides in that of the dept
 TIE = 0.003  # of the loss. Choices so close to the best are averaged with it, so that rounding cannot decide.
 JUDGED_ERRORS = 40_000
 WEIGHTS = (0.5, 0.75, 1.0)  # of the correction
-STRETCHES = 16
+STRETCHES = (16, 8, 4, 2)  # into which the sample may be cut, to deal its gaps into two halves
+MAX_LEAK = 0.03  # the share of the examples that may repeat a reading of the other half
+MIN_HALF = 0.25  # of the examples
 MIN_ERRORS = 10
 MIN_GAPS = 100  # real ones of a kind, on which a total can be kept
 MIN_Z_SCORE = 2.0  # standard errors by which a richer model must win
@@ -45,6 +47,7 @@ class Examples(NamedTuple):
     is_root: np.ndarray
     cluster: np.ndarray  # readings whose errors go together share a number
     place: np.ndarray  # from 0 to 1, along the sample's first smooth mode
+    entry: np.ndarray  # its flat index in the sample, which several folds may hide
 
     @property
     def groups(self) -> np.ndarray:
@@ -125,15 +128,30 @@ def wins(losses: np.ndarray, rival: np.ndarray, clusters: np.ndarray) -> bool:
     return bool(np.count_nonzero(shares) > 2 and gains.sum() > max(chance, least * rival.sum()))
 
 
-def _halves(clusters: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _dealt(clusters: np.ndarray, places: np.ndarray, stretches: int) -> np.ndarray:
     """Whole clusters, by stretches that take turns: else one event, hidden in two folds, would be in both halves."""
     sizes = np.bincount(clusters)
     middles = np.bincount(clusters, places) / sizes
-    half = (middles * STRETCHES).astype(int) % 2
+    half = (middles * stretches).astype(int) % 2
     spreads = np.bincount(clusters, np.abs(places - middles[clusters])) / sizes
-    long = np.flatnonzero(spreads * STRETCHES > 1)
+    long = np.flatnonzero(spreads * stretches > 1)
     half[long[np.argsort(-sizes[long], kind="stable")]] = np.resize([0, 1, 1, 0], len(long))
     return half[clusters]
+
+
+def _halves(clusters: np.ndarray, places: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """The half of each example, from the shortest stretches that keep the halves apart.
+
+    Gaps that are wider than a stretch overlap those of the other half. A network that had learned them by heart would
+    then seem to predict them.
+    """
+    _, firsts, readings = np.unique(entries, return_index=True, return_inverse=True)
+
+    def leak(halves: np.ndarray) -> float:
+        is_even = MIN_HALF <= halves.mean() <= 1 - MIN_HALF
+        return max(float(np.mean(halves != halves[firsts][readings])), MAX_LEAK) if is_even else 1.0
+
+    return min((_dealt(clusters, places, stretches) for stretches in STRETCHES), key=leak)
 
 
 def _lifts(examples: Examples, output: Output, weight: float, variables: int) -> np.ndarray:
@@ -242,7 +260,7 @@ def calibrate(
     """
     rows, estimate = examples.rows, examples.estimate
     clusters = np.unique(examples.cluster, return_inverse=True)[1]
-    halves = _halves(clusters, examples.place) if len(clusters) else clusters
+    halves = _halves(clusters, examples.place, examples.entry) if len(clusters) else clusters
     targets = (examples.truth - estimate) / rows.scale
     lowest = (rows.floor - estimate) / rows.scale
     importance = rows.scale * examples.importance

@@ -51,6 +51,17 @@ def test_it_does_no_harm_where_the_data_is_gaussian():
     assert error(default["filled"], truth, GAPS) < 1.01 * error(plain["filled"], truth, GAPS)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_it_is_not_used_under_wide_clouds_on_a_gaussian_field(seed):
+    """The folds hide the same places again, so a network can learn them by heart. That must not count as a win."""
+    shape = (6, 60, 96)
+    truth = smooth_noise(shape, (0, 10, 10), seed) + 0.4 * smooth_noise(shape, (0, 2, 2), seed + 50)
+    truth += 0.05 * smooth_noise(shape, 0, seed + 99)
+    clouds = smooth_noise(shape, (0, 10, 10), seed + 7) > 0.3
+    result = glskf_dist.impute(xr.DataArray(np.where(clouds, np.nan, truth), dims=("day", "y", "x")))
+    assert json.loads(result.attrs["settings"])["model"]["correction"]["weight"] == 0
+
+
 def test_it_does_not_bias_the_total(result):
     assert result["filled"].to_numpy()[GAPS].sum() / TRUTH.to_numpy()[GAPS].sum() == pytest.approx(1, abs=0.015)
 
