@@ -18,6 +18,7 @@ from glskf_dist.correction.partners import sections
 from glskf_dist.correction.training import COVERAGES, corrected_estimate
 from glskf_dist.errors import InputError
 from glskf_dist.linalg.backend import pieces
+from glskf_dist.linalg.threads import over_runs
 from glskf_dist.runtime.side_by_side import side_by_side
 from glskf_dist.runtime.tasks import Call, as_array, call, chunks_of
 from glskf_dist.seasonal.baseline import Baseline, Surfaces, cut
@@ -128,8 +129,10 @@ class Corrector:
         variables = np.broadcast_to(variables, shape).ravel()
 
         fields = np.empty((3, *shape), np.result_type(estimate.dtype, np.float32))
-        fields[:] = estimate
-        solution = np.ascontiguousarray(estimate, np.float32)
+        flat = estimate.reshape(-1)
+        # The first write to fresh memory is slow, so the threads share it.
+        over_runs(lambda run: np.copyto(fields.reshape(3, -1)[:, run], flat[run]), flat)
+        solution = flat.astype(np.float32, copy=False)
 
         def correct(run: slice) -> None:
             some = run.start + np.flatnonzero(wanted.reshape(-1)[run])
